@@ -1,0 +1,24 @@
+"""The array type and the index helpers that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def spans(length: int, size: int) -> list[slice]:
+    """Cut range(length) into consecutive slices of at most `size`."""
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def offsets(sizes: Any) -> Array:
+    """Where each of several consecutive runs starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """The integers of each range [start, stop), one range after another."""
+    sizes = stops - starts
+    return np.repeat(starts - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum())

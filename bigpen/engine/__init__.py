@@ -1,0 +1,1 @@
+"""Dask: clusters, memory budgets and checkpoints."""

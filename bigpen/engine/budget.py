@@ -1,0 +1,67 @@
+"""Share a memory budget among workers, and refuse what cannot fit."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed.system import MEMORY_LIMIT
+
+from bigpen.errors import InputError, require
+
+MB = 10**6
+# What a process holds before any data: the interpreter, NumPy, Dask, Zarr and numba's compiler.
+CLIENT_BYTES = 420 * MB
+WORKER_BYTES = 330 * MB
+SMALLEST_TASK_BYTES = 60 * MB
+# Larger tiles are no faster, so a task takes more only if its smallest tile needs it.
+AMPLE_TASK_BYTES = 800 * MB
+
+
+@dataclass(frozen=True)
+class Needs:
+    """The least memory, in bytes, that a job needs beyond the processes themselves."""
+
+    task: int = 0
+    client: int = 0
+
+
+def describe(n_bytes: float) -> str:
+    """A size, rounded up, as --memory accepts it."""
+    return f"{-(-n_bytes // (100 * MB)) / 10:g}GB" if n_bytes >= 1000 * MB else f"{-(-n_bytes // MB):.0f}MB"
+
+
+def parse_memory(memory: str | int | None) -> int:
+    """The budget in bytes; three quarters of the machine's or the job's memory by default."""
+    if memory is None:
+        return int(0.75 * MEMORY_LIMIT)
+    try:
+        return parse_bytes(memory)
+    except (ValueError, OverflowError) as error:
+        raise InputError(f"--memory {memory} is not a size. Write it like 4GB or 1500MB.") from error
+
+
+def share_locally(memory: str | int | None, workers: int | None, needs: Needs) -> tuple[int, int]:
+    """The number of local workers, and the bytes that each one's task may use."""
+    require(workers is None or workers >= 1, f"--workers must be at least 1, not {workers}.")
+    budget, least = parse_memory(memory), max(needs.task, SMALLEST_TASK_BYTES)
+    for_workers = budget - CLIENT_BYTES - needs.client
+    count = workers or max(1, min(CPU_COUNT, for_workers // (WORKER_BYTES + least)))
+    needed = CLIENT_BYTES + needs.client + count * (WORKER_BYTES + least)
+    require(
+        needed <= budget,
+        f"This job needs {describe(needed)} with {count} worker(s), and the budget is {describe(budget)}. "
+        f"Give --memory {describe(needed)} or more{', or fewer --workers' if count > 1 else ''}.",
+    )
+    return count, max(least, min(AMPLE_TASK_BYTES, for_workers // count - WORKER_BYTES))
+
+
+def require_disk(folder: Path, n_bytes: float, remedy: str = "Free some space or write elsewhere.") -> None:
+    """Refuse a job whose output of about `n_bytes` would not fit under `folder`."""
+    existing = next(path for path in (folder.resolve(), *folder.resolve().parents) if path.exists())
+    free = shutil.disk_usage(existing).free
+    require(
+        n_bytes <= free,
+        f"{folder} needs about {describe(n_bytes)} of disk and has {describe(free)}. {remedy}",
+    )

@@ -1,0 +1,169 @@
+"""Start a loopback cluster, or join the user's, and check that its workers can do the job."""
+
+import importlib.util
+import logging
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dask
+from distributed import Client, LocalCluster
+
+from bigpen.engine.budget import (
+    AMPLE_TASK_BYTES,
+    SMALLEST_TASK_BYTES,
+    WORKER_BYTES,
+    Needs,
+    describe,
+    parse_memory,
+    share_locally,
+)
+from bigpen.engine.progress import log
+from bigpen.engine.tasks import Engine
+from bigpen.errors import InputError, require
+from bigpen.version import __version__
+
+LOOPBACK = "127.0.0.1"
+_LOCAL_CONFIG = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # Dask's default makes malloc return every tile to the system, and page faults then dominate.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 * 2**20,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 * 2**20,
+}
+
+
+@dataclass(frozen=True)
+class Resources:
+    """Where a job runs. Nothing here changes its results."""
+
+    workers: int | None = None
+    memory: str | int | None = None
+    scheduler: str | Path | None = None
+    client: Any = None
+    quiet: bool = False
+
+
+@contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no __main__ guard."""
+    main = vars(sys.modules["__main__"])
+    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.update(__file__=None, __spec__=None)
+    try:
+        yield
+    finally:
+        del main["__file__"]
+        main.update(saved)
+
+
+@contextmanager
+def local_client(n_workers: int, *, dashboard: bool = False) -> Iterator[Client]:
+    """A cluster of single-threaded processes in which every part listens on loopback only."""
+    with (
+        tempfile.TemporaryDirectory(prefix="bigpen-") as scratch,
+        dask.config.set({**_LOCAL_CONFIG, "temporary-directory": scratch}),
+        _main_script_hidden(),
+        LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            processes=True,
+            host=LOOPBACK,
+            scheduler_port=0,
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": dashboard},
+            # Tiles keep to the budget; Dask's own limit would only pause or kill workers.
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _connect(scheduler: str | Path) -> Client:
+    address = str(scheduler)
+    is_file = "://" not in address and not address.rpartition(":")[2].isdigit()
+    require(
+        not is_file or Path(address).is_file(),
+        f"--scheduler {address} is neither an address such as tcp://host:8786 nor an existing scheduler file.",
+    )
+    try:
+        return Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)  # type: ignore[arg-type]
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot connect to the scheduler {address}: {error}. Check that it is running and, for tls://, "
+            "that Dask's configuration names your certificate, key and CA file."
+        ) from error
+
+
+def _check_workers(client: Client, paths: Sequence[Path]) -> None:
+    # Defined here so that it travels by value, to workers that may lack bigpen.
+    def fault(version: str, names: list[str]) -> str:
+        import importlib
+        import pathlib
+
+        try:
+            found = importlib.import_module("bigpen").__version__
+        except ImportError:
+            return "has no bigpen installed"
+        if found != version:
+            return f"has bigpen {found}, not {version}"
+        return next((f"cannot see {name}" for name in names if not pathlib.Path(name).exists()), "")
+
+    faults = client.run(fault, __version__, [str(path.resolve()) for path in paths])
+    found = [f"worker {address} {text}" for address, text in sorted(faults.items()) if text]
+    require(
+        not found,
+        f"The cluster cannot run this job: {'; '.join(found)}. Every worker needs the same bigpen, "
+        "and the same files at the same paths.",
+    )
+
+
+def _join(client: Client, resources: Resources, needs: Needs, paths: Sequence[Path]) -> int:
+    """Check an outside cluster, and return the bytes that a task may use on it."""
+    if not client.nthreads():
+        log.info("Waiting for the first worker to join.")
+        client.wait_for_workers(1)
+    _check_workers(client, paths)
+    least, room = max(needs.task, SMALLEST_TASK_BYTES), max(needs.task, AMPLE_TASK_BYTES)
+    for address, worker in client.scheduler_info(n_workers=-1)["workers"].items():
+        limit = parse_memory(resources.memory or worker["memory_limit"] or None)
+        needed = WORKER_BYTES + least * worker["nthreads"]
+        require(
+            limit >= needed,
+            f"Worker {address} has {describe(limit)} for {worker['nthreads']} thread(s) and needs "
+            f"{describe(needed)}. Give it more memory or fewer threads.",
+        )
+        # Dask pauses a worker that nears its limit.
+        room = min(room, max(least, (int(0.7 * limit) - WORKER_BYTES) // worker["nthreads"]))
+    return room
+
+
+@contextmanager
+def open_engine(resources: Resources, needs: Needs, paths: Sequence[Path] = ()) -> Iterator[Engine]:
+    """An engine on the cluster that `resources` names. `paths` are what its workers must see.
+
+    An Engine given as the client is used as it is, so that several jobs can share one.
+    """
+    if isinstance(resources.client, Engine):
+        yield resources.client
+        return
+    given = [name for name in ("workers", "scheduler", "client") if getattr(resources, name) is not None]
+    require(len(given) < 2, f"Give only one of {' and '.join(given)}: each says where the job runs.")
+    with ExitStack() as stack:
+        if resources.client is None and resources.scheduler is None:
+            n_workers, task_bytes = share_locally(resources.memory, resources.workers, needs)
+            dashboard = not resources.quiet and importlib.util.find_spec("bokeh") is not None
+            client = stack.enter_context(local_client(n_workers, dashboard=dashboard))
+        else:
+            client = resources.client or stack.enter_context(_connect(str(resources.scheduler)))
+            task_bytes = _join(client, resources, needs, paths)
+            dashboard = "dashboard" in client.scheduler_info()["services"]
+        if dashboard:
+            log.info("Dashboard: %s", client.dashboard_link)
+        yield Engine(client, task_bytes, quiet=resources.quiet)

@@ -1,0 +1,109 @@
+"""The one loop that runs tasks."""
+
+import pickle
+import queue
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from bigpen.engine import checkpoints
+from bigpen.engine.progress import log, progress_bar
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+_TASKS_PER_THREAD = 3
+_LARGEST_ARGUMENT = 2**20
+
+
+def _run(function: Callable[[Any, Any], Outcome], shared: Any, item: Any) -> Outcome:
+    if isinstance(shared, bytes):
+        shared = pickle.loads(shared)
+    with threadpool_limits(1):
+        return function(shared, item)
+
+
+def _run_and_save(
+    function: Callable[[Any, Any], Mapping[str, Any]], shared: Any, task: tuple[Path, Any]
+) -> None:
+    path, item = task
+    checkpoints.save(path, function(shared, item))
+
+
+@dataclass(frozen=True)
+class Engine:
+    """Runs `function(shared, item)` for many items: on a Dask client, or in this process without one."""
+
+    client: Any = None
+    task_bytes: int = 256 * 10**6  # the memory that one task may use
+    quiet: bool = True
+
+    def map(
+        self, stage: str, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Sequence[Item]
+    ) -> list[Outcome]:
+        """The outcomes, in the order of `items`."""
+        outcomes: dict[int, Outcome] = {}
+        with progress_bar(stage, len(items), self.quiet) as advance:
+            for index, outcome in self._completed(stage, function, shared, items):
+                outcomes[index] = outcome
+                advance()
+        return [outcomes[index] for index in range(len(items))]
+
+    def checkpointed(
+        self,
+        folder: Path,
+        function: Callable[[Shared, Item], Mapping[str, Any]],
+        shared: Shared,
+        items: Sequence[Item],
+    ) -> list[Path]:
+        """Like `map`, but each task saves its arrays under `folder`, and saved ones do not run again.
+
+        The folder's name is the stage's. `items` must not depend on the budget or the workers.
+        """
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = [folder.resolve() / f"{index}.npz" for index in range(len(items))]
+        waiting = [task for task in zip(paths, items, strict=True) if not checkpoints.is_whole(task[0])]
+        if len(waiting) < len(items):
+            log.info(
+                "%s: resuming with %d of %d tasks done", folder.name, len(items) - len(waiting), len(items)
+            )
+        self.map(folder.name, partial(_run_and_save, function), shared, waiting)
+        return paths
+
+    def _completed(
+        self, stage: str, function: Callable[[Any, Any], Outcome], shared: Any, items: Sequence[Any]
+    ) -> Iterator[tuple[int, Outcome]]:
+        if self.client is None:
+            with threadpool_limits(1):
+                yield from enumerate(function(shared, item) for item in items)
+            return
+        # Unpickled inside the task: a store that fails to open is then that task's error, not the scheduler's.
+        packed = pickle.dumps(shared)
+        if len(packed) > _LARGEST_ARGUMENT:
+            packed = self.client.scatter(packed, broadcast=True, hash=False)
+        waiting, run_id = iter(enumerate(items)), uuid.uuid4().hex
+        running: dict[str, tuple[int, Any]] = {}
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        try:
+            while True:
+                # Asked anew each time, as workers join and leave.
+                limit = _TASKS_PER_THREAD * max(1, sum(self.client.nthreads().values()))
+                for index, item in islice(waiting, max(0, limit - len(running))):
+                    future = self.client.submit(_run, function, packed, item, key=f"{stage}-{run_id}{index}")
+                    running[future.key] = index, future
+                    future.add_done_callback(finished.put)
+                if not running:
+                    return
+                for future in [finished.get(), *(finished.get() for _ in range(finished.qsize()))]:
+                    yield running.pop(future.key)[0], future.result()
+                    future.release()
+        finally:
+            if running:
+                self.client.cancel([future for _, future in running.values()])

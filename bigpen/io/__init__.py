@@ -1,0 +1,1 @@
+"""Readers, sample matching, and the study and result stores."""

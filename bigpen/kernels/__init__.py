@@ -1,0 +1,1 @@
+"""Numba functions on plain arrays: no Dask, no I/O."""

@@ -1,0 +1,209 @@
+"""Block coordinate descent for penalized least squares, with Anderson acceleration."""
+
+import numpy as np
+
+from bigpen.arrays import Array
+from bigpen.kernels.blocks import Blocks
+from bigpen.kernels.jit import kernel
+from bigpen.kernels.proximal import penalty_value, shrink_block, soft_threshold
+
+ANDERSON_DEPTH = 5
+_INNER_STEPS = 30
+
+
+@kernel
+def dot(left: Array, row: int, right: Array, other_row: int) -> float:
+    total = 0.0
+    for i in range(left.shape[1]):
+        total += left[row, i] * right[other_row, i]
+    return total
+
+
+@kernel
+def subtract_row(target: Array, row: int, amount: float, source: Array, source_row: int) -> None:
+    for i in range(target.shape[1]):
+        target[row, i] -= amount * source[source_row, i]
+
+
+@kernel
+def anderson_weights(history: Array, weights: Array, system: Array) -> bool:
+    """Fill `weights`, which sum to 1, so that their mix of history[1:] extrapolates the iterates."""
+    depth = len(weights)
+    trace = 0.0
+    for a in range(depth):
+        for b in range(a + 1):
+            total = 0.0
+            for i in range(history.shape[1]):
+                total += (history[a + 1, i] - history[a, i]) * (history[b + 1, i] - history[b, i])
+            system[a, b] = system[b, a] = total
+        trace += system[a, a]
+    for a in range(depth):
+        system[a, a] += 1e-10 * trace
+        weights[a] = 1.0
+    for a in range(depth):
+        if not system[a, a] > 0:
+            return False
+        for b in range(a + 1, depth):
+            factor = system[b, a] / system[a, a]
+            weights[b] -= factor * weights[a]
+            for c in range(a, depth):
+                system[b, c] -= factor * system[a, c]
+    total = 0.0
+    for a in range(depth - 1, -1, -1):
+        for b in range(a + 1, depth):
+            weights[a] -= system[a, b] * weights[b]
+        weights[a] /= system[a, a]
+        total += weights[a]
+    for a in range(depth):
+        weights[a] /= total
+    return np.isfinite(total) and total != 0
+
+
+@kernel
+def mix(history: Array, weights: Array) -> None:
+    """Overwrite history[0] with the mix of history[1:]."""
+    for i in range(history.shape[1]):
+        history[0, i] = 0.0
+    for a in range(len(weights)):
+        subtract_row(history, 0, -weights[a], history, a + 1)
+
+
+@kernel
+def _block_grams(columns: Array, row: Array, blocks: Blocks) -> tuple[Array, Array, Array, Array, Array]:
+    """Each block's Gram matrix over its distinct columns (flat), and that matrix's largest eigenvalue."""
+    n_blocks = len(blocks.start) - 1
+    local, distinct = np.empty(len(row), np.int64), np.empty(len(row), np.int64)
+    seen_in, index = np.full(len(columns), -1), np.empty(len(columns), np.int64)
+    width, gram_start = np.zeros(n_blocks, np.int64), np.zeros(n_blocks + 1, np.int64)
+    for block in range(n_blocks):
+        for position in range(blocks.start[block], blocks.start[block + 1]):
+            if seen_in[row[position]] != block:
+                seen_in[row[position]], index[row[position]] = block, width[block]
+                distinct[blocks.start[block] + width[block]] = row[position]
+                width[block] += 1
+            local[position] = index[row[position]]
+        gram_start[block + 1] = gram_start[block] + width[block] ** 2
+    grams, curvature = np.empty(gram_start[-1]), np.empty(n_blocks)
+    for block in range(n_blocks):
+        first, size = blocks.start[block], width[block]
+        gram = grams[gram_start[block] : gram_start[block + 1]].reshape(size, size)
+        for a in range(size):
+            for b in range(a + 1):
+                gram[a, b] = gram[b, a] = dot(columns, distinct[first + a], columns, distinct[first + b])
+        curvature[block] = gram[0, 0] if size == 1 else np.linalg.eigvalsh(gram)[-1]
+    return local, width, gram_start, grams, curvature
+
+
+@kernel
+def descend(
+    columns: Array,
+    residual: Array,
+    coef: Array,
+    row: Array,
+    trait: Array,
+    blocks: Blocks,
+    alpha: float,
+    tolerance: float,
+    max_epochs: int,
+) -> int:
+    """Minimise ‖residual‖²/2 + alpha · penalty in place, and return the epochs used.
+
+    Position i multiplies columns[row[i]] in residual[trait[i]]. Stops once no block's first step in an
+    epoch, on the gradient's scale, exceeds `tolerance`.
+    """
+    local, width, gram_start, grams, curvature = _block_grams(columns, row, blocks)
+    n_entries, n_samples = len(coef), columns.shape[1]
+    gradient, current, ahead, trial = np.empty((4, n_entries))
+    dual = np.zeros(len(blocks.member))
+    start, l1, ridge, first_group = blocks.start, blocks.l1, blocks.ridge, blocks.first_group
+    flat_residual = residual.reshape(residual.size)
+    coef_history = np.empty((ANDERSON_DEPTH + 1, n_entries))
+    residual_history = np.empty((ANDERSON_DEPTH + 1, residual.size))
+    weights, system = np.empty(ANDERSON_DEPTH), np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+
+    for epoch in range(max_epochs):
+        largest_step = 0.0
+        for block in range(len(start) - 1):
+            first, stop = start[block], start[block + 1]
+            if stop - first == 1:
+                bend = curvature[block] + alpha * ridge[first]
+                radius = l1[first]
+                for group in range(first_group[block], first_group[block + 1]):
+                    radius += blocks.weight[group]
+                pull = dot(columns, row[first], residual, trait[first]) + curvature[block] * coef[first]
+                value = soft_threshold(pull, alpha * radius) / bend if bend > 0 else 0.0
+                if value != coef[first]:
+                    largest_step = max(largest_step, bend * abs(value - coef[first]))
+                    subtract_row(residual, trait[first], value - coef[first], columns, row[first])
+                    coef[first] = value
+                continue
+
+            # Accelerated proximal steps on the block's own Gram matrix cost little beside a pass over samples.
+            bend = curvature[block]
+            for i in range(first, stop):
+                gradient[i] = dot(columns, row[i], residual, trait[i])
+                current[i] = ahead[i] = coef[i]
+                bend = max(bend, curvature[block] + alpha * ridge[i])
+            bend = bend if bend > 0 else 1.0
+            size = width[block]
+            n_steps = (
+                1
+                if size == 1
+                else _INNER_STEPS
+                if size > n_samples
+                else min(_INNER_STEPS, 2 + n_samples // size)
+            )
+            momentum, first_step = 1.0, 0.0
+            for inner in range(n_steps):
+                for i in range(first, stop):
+                    trial[i] = gradient[i] - alpha * ridge[i] * ahead[i]
+                run = first
+                while inner > 0 and run < stop:
+                    run_stop = run + 1
+                    while run_stop < stop and trait[run_stop] == trait[run]:
+                        run_stop += 1
+                    for j in range(run, run_stop):
+                        moved, gram_row = ahead[j] - coef[j], gram_start[block] + local[j] * size
+                        if moved != 0:
+                            for i in range(run, run_stop):
+                                trial[i] -= moved * grams[gram_row + local[i]]
+                    run = run_stop
+                for i in range(first, stop):
+                    trial[i] = ahead[i] + trial[i] / bend
+                shrink_block(trial, blocks, block, alpha / bend, dual)
+                next_momentum = 0.5 + np.sqrt(0.25 + momentum**2)
+                step = 0.0
+                for i in range(first, stop):
+                    step = max(step, bend * abs(trial[i] - ahead[i]))
+                    ahead[i] = trial[i] + (momentum - 1) / next_momentum * (trial[i] - current[i])
+                    current[i] = trial[i]
+                momentum = next_momentum
+                if inner == 0:
+                    first_step = step
+                if step <= 0.1 * max(first_step, tolerance):
+                    break
+            largest_step = max(largest_step, first_step)
+            for i in range(first, stop):
+                if current[i] != coef[i]:
+                    subtract_row(residual, trait[i], current[i] - coef[i], columns, row[i])
+                    coef[i] = current[i]
+
+        # Always end on a descent epoch, as extrapolation blurs exact zeros.
+        if largest_step <= tolerance or epoch == max_epochs - 1:
+            return epoch + 1
+        slot = epoch % (ANDERSON_DEPTH + 1)
+        for i in range(n_entries):
+            coef_history[slot, i] = coef[i]
+        for i in range(residual.size):
+            residual_history[slot, i] = flat_residual[i]
+        if slot == ANDERSON_DEPTH and anderson_weights(coef_history, weights, system):
+            mix(coef_history, weights)
+            mix(residual_history, weights)
+            saved = dot(residual_history, slot, residual_history, slot)
+            saved -= dot(residual_history, 0, residual_history, 0)
+            if saved / 2 > alpha * (penalty_value(coef_history[0], blocks) - penalty_value(coef, blocks)):
+                for i in range(n_entries):
+                    coef[i] = coef_history[0, i]
+                for i in range(residual.size):
+                    flat_residual[i] = residual_history[0, i]
+    return max_epochs

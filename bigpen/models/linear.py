@@ -1,0 +1,108 @@
+"""The problem behind every model whose predictor is linear in the columns of X."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bigpen.arrays import Array, spans
+from bigpen.errors import require
+from bigpen.selection.problem import FittedPath
+from bigpen.solver.designs import MatrixDesign, StandardizedDesign
+from bigpen.solver.losses import Loss, SquaredLoss
+from bigpen.solver.path import Solver, alpha_grid, stack
+from bigpen.solver.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class PathSettings:
+    """The estimator parameters that every path shares."""
+
+    alpha: float | None
+    n_alphas: int
+    alpha_min_ratio: float
+    standardize: bool
+    tol: float
+    max_iter: int
+
+
+@dataclass
+class LinearProblem:
+    """loss(y, intercept + covariates·γ + X·B) + alpha · penalty(B).
+
+    A path's `free_coef` is points × traits × (intercept, then covariates).
+    """
+
+    design: MatrixDesign
+    y: Array
+    penalty: Penalty
+    covariates: Array
+    sample_weight: Array
+    fit_intercept: bool
+    settings: PathSettings
+    strata: Array
+    make_loss: Callable[[Array, Array], Loss] = SquaredLoss
+
+    @property
+    def coef_shape(self) -> tuple[int, ...]:
+        return self.penalty.shape if self.y.ndim == 2 else self.penalty.shape[1:]
+
+    def _solver(self, weights: Array) -> tuple[StandardizedDesign, Solver]:
+        require(weights.any(), "A fold or resample holds no sample of positive weight.")
+        settings = self.settings
+        design = StandardizedDesign(
+            self.design, weights, center=self.fit_intercept, scale=settings.standardize
+        )
+        free = np.c_[np.full(len(weights), float(self.fit_intercept)), self.covariates]
+        loss = self.make_loss(self.y, weights)
+        return design, Solver(design, loss, self.penalty, free, tol=settings.tol, max_iter=settings.max_iter)
+
+    @cached_property
+    def _whole(self) -> tuple[StandardizedDesign, Solver]:
+        """Shared by `grid` and the fit that follows it, to save passes over X."""
+        return self._solver(self.sample_weight)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_whole"}
+
+    def grid(self) -> Array:
+        if self.settings.alpha is not None:
+            return np.array([float(self.settings.alpha)])
+        return alpha_grid(self._whole[1].alpha_max(), self.settings.n_alphas, self.settings.alpha_min_ratio)
+
+    def fit(self, grid: Array, counts: Array | None = None) -> FittedPath:
+        design, solver = self._whole if counts is None else self._solver(self.sample_weight * counts)
+        if counts is None:
+            del self._whole
+        path = solver.path(grid)
+        coef = stack(path, self.penalty.shape)
+        trait, column = np.divmod(coef.indices, design.shape[1])
+        coef.data *= design.inverse_scale[column]
+        free_coef = np.array([solution.free_coef for solution in path])
+        point = np.repeat(np.arange(len(path)), np.diff(coef.indptr))
+        np.subtract.at(free_coef[:, :, 0], (point, trait), coef.data * design.mean[column])
+        return FittedPath(grid, coef, free_coef, [solution.certificate for solution in path])
+
+    def held_out_loss(self, path: FittedPath, held_out: Array) -> Array:
+        weights = self.sample_weight[held_out]
+        if not weights.any():
+            return np.zeros(len(path.grid))
+        loss = self.make_loss(self.y[held_out], weights)
+        fitted = multiply(self.design, path.coef.reshape(-1, self.design.shape[1]), held_out)
+        free = np.c_[np.ones(len(weights)), self.covariates[held_out]]
+        fitted = fitted.reshape(len(path.grid), -1, len(weights)) + path.free_coef @ free.T
+        return np.array([loss.value(predictor) for predictor in fitted])
+
+
+def multiply(
+    design: MatrixDesign, coef: Array | sparse.sparray, samples: Array | slice = slice(None)
+) -> Array:
+    """coef @ X[samples].T, reading only the columns with a coefficient."""
+    by_column = sparse.csc_array(coef)
+    used = np.flatnonzero(np.diff(by_column.indptr))
+    product = np.zeros((by_column.shape[0], len(np.arange(design.shape[0])[samples])))
+    for span in spans(len(used), design.width):
+        product += by_column[:, used[span]] @ design.columns(used[span])[:, samples]
+    return product

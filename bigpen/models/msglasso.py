@@ -1,0 +1,183 @@
+"""The multivariate sparse group lasso (Li 2014, chapter II)."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from bigpen.errors import require
+from bigpen.models.arguments import (
+    as_covariates,
+    as_design,
+    as_groups,
+    as_sample_weight,
+    as_weights,
+    check_choice,
+    check_number,
+    per_sample,
+)
+from bigpen.models.base import LinearRegressor
+from bigpen.models.linear import LinearProblem
+from bigpen.solver.penalties import Groups, Penalty
+from bigpen.solver.working_set import MAX_ITER, TOL
+
+
+class MultiSparseGroupLasso(LinearRegressor):
+    """Regression of many traits under a lasso and any groups of coefficients.
+
+    With `coef_` = Bᵀ of shape (traits, predictors), it minimises
+
+        ‖Y − XB‖²/2n + alpha · [l1_ratio · Σ w_jk |B_jk| + (1 − l1_ratio) · Σ_g w_g ‖B_g‖₂].
+
+    Parameters
+    ----------
+    alpha : the penalty's strength. None fits a path and picks by `criterion`.
+    l1_ratio : the lasso's share. Several values are compared by cross-validation.
+    x_groups, y_groups : a label per column, or a mapping from name to columns, which may overlap.
+        By default each predictor is a group, and all traits are one.
+    structure : "xy" has a group for each predictor group and trait group, "x" for each predictor group
+        across all traits, and "x+xy" both.
+    groups : in place of `structure`, a mapping from name to entries of B. Each is a list of
+        (predictor, trait) index pairs or a boolean mask shaped like B; for one trait, a list of predictors
+        or a label for each.
+    l1_weights : w_jk, shaped like B (predictors, traits) or one per predictor. 1 by default.
+    group_weights : w_g, in the order of `group_names_` or as a mapping from those names.
+        √(entries in the group) by default.
+    criterion : "cv" for the least cross-validated error, "cv1se" for the sparsest fit within one
+        standard error of it.
+    cv : the number of folds, or each sample's fold.
+    tol : the largest violation of the optimality conditions, as a share of alpha.
+    """
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        l1_ratio: Any = 0.5,
+        x_groups: Any = None,
+        y_groups: Any = None,
+        structure: str = "xy",
+        groups: Any = None,
+        l1_weights: Any = None,
+        group_weights: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        criterion: str = "cv",
+        cv: Any = 5,
+        n_alphas: int = 100,
+        alpha_min_ratio: float = 0.01,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.x_groups = x_groups
+        self.y_groups = y_groups
+        self.structure = structure
+        self.groups = groups
+        self.l1_weights = l1_weights
+        self.group_weights = group_weights
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.criterion = criterion
+        self.cv = cv
+        self.n_alphas = n_alphas
+        self.alpha_min_ratio = alpha_min_ratio
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def _structured_groups(self, shape: tuple[int, int], trait_names: Any) -> tuple[list[Any], Groups]:
+        n_traits, n_columns = shape
+        x_names, x_groups = as_groups(
+            "x_groups", self.x_groups, n_columns, getattr(self, "feature_names_in_", None)
+        )
+        names, groups = [], Groups.from_sets([])
+        if self.structure != "xy" or self.y_groups is None:
+            names, groups = x_names, x_groups.across(np.arange(n_traits), n_columns)
+        if self.y_groups is None:
+            require(self.structure != "x+xy", 'structure="x+xy" needs y_groups.')
+        elif self.structure != "x":
+            y_names, y_groups = as_groups("y_groups", self.y_groups, n_traits, trait_names)
+            for index, y_name in enumerate(y_names):
+                names = names + [(x_name, y_name) for x_name in x_names]
+                groups += x_groups.across(y_groups[index], n_columns)
+        return names, groups
+
+    def _given_groups(self, shape: tuple[int, int]) -> tuple[list[Any], Groups]:
+        n_traits, n_columns = shape
+        require(
+            self.x_groups is None and self.y_groups is None,
+            "Give groups, or x_groups and y_groups, not both.",
+        )
+        given = self.groups
+        is_mapping = isinstance(given, Mapping)
+        if n_traits == 1 and not (is_mapping and any(np.ndim(entries) == 2 for entries in given.values())):
+            return as_groups("groups", given, n_columns, getattr(self, "feature_names_in_", None))
+        require(is_mapping, "groups must map names to entries of B. For groups of predictors use x_groups.")
+        sets = []
+        for name, entries in given.items():
+            pairs = np.asarray(entries)
+            if pairs.dtype == bool and pairs.shape == (n_columns, n_traits):
+                pairs = np.argwhere(pairs)
+            require(
+                pairs.ndim == 2 and pairs.shape[1] == 2 and len(pairs) and pairs.dtype.kind in "iu",
+                f"groups[{name!r}] must be (predictor, trait) pairs, or a mask of shape {(n_columns, n_traits)}.",
+            )
+            inside = (pairs >= 0) & (pairs < (n_columns, n_traits))
+            require(
+                inside.all(), f"groups[{name!r}] reaches outside {n_columns} predictors × {n_traits} traits."
+            )
+            sets.append(np.unique(pairs[:, 1] * n_columns + pairs[:, 0]))
+        return list(given), Groups.from_sets(sets)
+
+    def _problems(
+        self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None
+    ) -> list[LinearProblem]:
+        settings = self._path_settings(self.alpha)
+        check_choice("structure", self.structure, ("xy", "x", "x+xy"))
+        ratios = np.ravel(self.l1_ratio).tolist()
+        for ratio in ratios or [None]:
+            check_number("l1_ratio", ratio, 0, 1)
+        design = as_design(self, X, reset=True)
+        n_samples, n_columns = design.shape
+        traits = per_sample("y", y, n_samples)
+        shape = (traits.size // n_samples, n_columns)
+        if self.groups is None:
+            self.group_names_, groups = self._structured_groups(shape, getattr(y, "columns", None))
+        else:
+            self.group_names_, groups = self._given_groups(shape)
+        group_weights = as_weights(
+            "group_weights", self.group_weights, np.sqrt(groups.sizes), self.group_names_
+        )
+        l1_shape = (n_columns, shape[0]) if np.ndim(self.l1_weights) == 2 else (n_columns,)
+        l1_weights = as_weights("l1_weights", self.l1_weights, np.ones(l1_shape)).T
+        free, weights = as_covariates(covariates, n_samples), as_sample_weight(sample_weight, n_samples)
+        penalties = [
+            Penalty.build(
+                shape,
+                l1=ratio * l1_weights if ratio > 0 else 0.0,
+                groups=groups if ratio < 1 else None,
+                weights=(1 - ratio) * group_weights if ratio < 1 else 1.0,
+            )
+            for ratio in ratios
+        ]
+        strata = np.zeros(n_samples)
+        return [
+            LinearProblem(design, traits, penalty, free, weights, bool(self.fit_intercept), settings, strata)
+            for penalty in penalties
+        ]
+
+    def _problem(self, X: Any, y: Any, **fit_params: Any) -> LinearProblem:
+        require(np.size(self.l1_ratio) == 1, "Stability selection needs a single l1_ratio.")
+        return self._problems(X, y, **fit_params)[0]
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, covariates: Any = None, client: Any = None
+    ) -> Self:
+        """Fit; `covariates` are not penalized. With a Dask `client`, each fold is a task."""
+        winner, path, point = self._tune(self._problems(X, y, sample_weight, covariates), client)
+        self.l1_ratio_ = float(np.ravel(self.l1_ratio)[winner])
+        self._keep_free_coef(path.free_coef[point])
+        return self

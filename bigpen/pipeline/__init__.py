@@ -1,0 +1,1 @@
+"""The jobs that go from files to results, a file per stage."""

@@ -1,0 +1,1 @@
+"""Resampling plans, stability, cross-validation, criteria and error bounds."""

@@ -1,0 +1,130 @@
+"""Stability selection for any of the estimators."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bigpen.arrays import Array
+from bigpen.engine.tasks import Engine
+from bigpen.errors import require
+from bigpen.selection.bounds import meinshausen_buhlmann, shah_samworth
+from bigpen.selection.problem import Problem
+from bigpen.selection.resampling import as_seed, check_plan, resample_counts
+from bigpen.solver.path import warn_unconverged
+
+_PATH_POINTS = 15
+
+
+@dataclass(frozen=True)
+class Stability:
+    """How often each coefficient was selected. Arrays have the shape of the estimator's `coef_`."""
+
+    alphas: Array
+    path: Array  # the frequencies at each of `alphas`, along a first axis
+    mean_selected: float  # coefficients that a resample selects anywhere on the path
+    resampling: str
+    n_resamples: int
+    n_unconverged: int
+    _last_coefs: sparse.csr_array
+
+    @property
+    def frequency(self) -> Array:
+        """Each coefficient's highest frequency along the path."""
+        return self.path.max(axis=0)
+
+    def selected(self, threshold: float = 0.75) -> Array:
+        return self.frequency >= threshold
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Bootstrap percentiles of the penalized coefficients at the last alpha, shrinkage included."""
+        require(self.resampling == "bootstrap", 'Percentile intervals need resampling="bootstrap".')
+        require(0 < level < 1, f"level must lie between 0 and 1, not {level}.")
+        ends = np.zeros((2, self._last_coefs.shape[1]))
+        used = np.unique(self._last_coefs.indices)
+        ends[:, used] = np.quantile(
+            self._last_coefs[:, used].toarray(), [(1 - level) / 2, (1 + level) / 2], axis=0
+        )
+        return ends[0].reshape(self.path.shape[1:]), ends[1].reshape(self.path.shape[1:])
+
+    def error_bound(self, threshold: float = 0.75, method: str = "meinshausen-buhlmann") -> float:
+        """A bound on the expected number of false selections among `selected(threshold)`.
+
+        `method` is "meinshausen-buhlmann" or "shah-samworth". Neither holds for the bootstrap, nor if the
+        columns were screened on the same samples.
+        """
+        require(self.resampling == "halves", 'The error bounds hold only for resampling="halves".')
+        n_candidates = self.path[0].size
+        if method == "shah-samworth":
+            return shah_samworth(threshold, self.mean_selected, n_candidates, self.n_resamples // 2)
+        require(
+            method == "meinshausen-buhlmann",
+            f"method must be meinshausen-buhlmann or shah-samworth: {method!r}.",
+        )
+        return meinshausen_buhlmann(threshold, self.mean_selected, n_candidates)
+
+
+def _fit_resample(shared: tuple[Problem, Array], counts: Array) -> tuple[sparse.csr_array, int]:
+    problem, grid = shared
+    path = problem.fit(grid, counts.astype(float))
+    # A path that ended early keeps its last fit.
+    return path.coef[np.minimum(np.arange(len(grid)), len(path.grid) - 1)], path.n_unconverged
+
+
+def _sparse_end(problem: Problem) -> Array:
+    """The grid down to where a fit selects √(0.8·p) coefficients, as Meinshausen and Bühlmann advise."""
+    grid = problem.grid()
+    if len(grid) == 1:
+        return grid
+    sizes = np.diff(problem.fit(grid).coef.indptr)
+    too_many = np.flatnonzero(sizes > np.sqrt(0.8 * np.prod(problem.coef_shape)))
+    last = max(1, too_many[0] - 1) if len(too_many) else len(sizes) - 1
+    return grid[np.unique(np.linspace(0, last, _PATH_POINTS).round().astype(int))]
+
+
+def stability_selection(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    resampling: str = "halves",
+    n_resamples: int = 100,
+    random_state: Any = 0,
+    client: Any = None,
+    *,
+    alphas: Any = None,
+    **fit_params: Any,
+) -> Stability:
+    """Fit `estimator` on many resamples, and count how often each coefficient is not zero.
+
+    The penalties are `alphas` if given, else the estimator's own `alpha`, else the sparse end of its path.
+    `fit_params` are those of the estimator's `fit`. With a Dask `client`, each resample is a task.
+    """
+    from sklearn.base import clone  # Workers that only count selections do without it.
+
+    require(hasattr(estimator, "_problem"), f"{type(estimator).__name__} is not one of bigpen's estimators.")
+    check_plan(resampling, n_resamples)
+    problem: Problem = clone(estimator)._problem(X, y, **fit_params)
+    if alphas is None:
+        grid = _sparse_end(problem)
+    else:
+        grid = np.atleast_1d(np.asarray(alphas, dtype=float))
+        require(grid.size and (np.isfinite(grid) & (grid > 0)).all(), "alphas must be positive numbers.")
+        grid = grid[np.argsort(-grid.reshape(len(grid), -1)[:, 0], kind="stable")]
+    counts = resample_counts(resampling, n_resamples, problem.strata, as_seed(random_state))
+    outcomes = Engine(client).map("resamples", _fit_resample, (problem, grid), list(counts))
+    n_unconverged = sum(count for _, count in outcomes)
+    warn_unconverged(n_unconverged, "in resamples")
+    coefs = [coef for coef, _ in outcomes]
+    tally = np.zeros(coefs[0].shape, np.int32)
+    for coef in coefs:
+        tally[coef.nonzero()] += 1
+    return Stability(
+        alphas=grid,
+        path=(tally / n_resamples).reshape(len(grid), *problem.coef_shape),
+        mean_selected=float(np.mean([len(np.unique(coef.nonzero()[1])) for coef in coefs])),
+        resampling=resampling,
+        n_resamples=n_resamples,
+        n_unconverged=n_unconverged,
+        _last_coefs=sparse.vstack([coef[[-1]] for coef in coefs], format="csr"),
+    )

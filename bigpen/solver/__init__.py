@@ -1,0 +1,1 @@
+"""Designs, losses, penalties, working sets, paths and certificates."""

@@ -1,0 +1,56 @@
+"""Losses, as functions of the linear predictor (traits × samples)."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import expit
+
+from bigpen.arrays import Array
+
+
+class Loss(Protocol):
+    """A smooth convex loss, already divided by the number of samples."""
+
+    shape: tuple[int, int]  # traits × samples
+
+    def value(self, predictor: Array) -> float: ...
+
+    def derivatives(self, predictor: Array) -> tuple[Array, Array]:
+        """Minus the gradient (traits × samples), and a curvature for each sample that all traits share."""
+        ...
+
+
+def _shares(weights: Array | None, n_samples: int) -> Array:
+    return np.full(n_samples, 1 / n_samples) if weights is None else weights / weights.sum()
+
+
+class SquaredLoss:
+    """Σ w·(y − predictor)² / 2Σw, for `y` of shape (samples,) or (samples, traits)."""
+
+    def __init__(self, y: Array, weights: Array | None = None) -> None:
+        self.y = np.ascontiguousarray(np.atleast_2d(y.T), dtype=float)
+        self.shape = (self.y.shape[0], self.y.shape[1])
+        self.share = _shares(weights, len(y))
+
+    def value(self, predictor: Array) -> float:
+        return float(((self.y - predictor) ** 2 @ self.share).sum() / 2)
+
+    def derivatives(self, predictor: Array) -> tuple[Array, Array]:
+        return (self.y - predictor) * self.share, self.share
+
+
+class LogisticLoss:
+    """The weighted mean of log(1 + exp(predictor)) − y·predictor, for `y` anywhere in [0, 1]."""
+
+    def __init__(self, y: Array, weights: Array | None = None) -> None:
+        self.y = np.asarray(y, dtype=float)
+        self.shape = (1, len(y))
+        self.share = _shares(weights, len(y))
+
+    def value(self, predictor: Array) -> float:
+        return float((np.logaddexp(0, predictor[0]) - self.y * predictor[0]) @ self.share)
+
+    def derivatives(self, predictor: Array) -> tuple[Array, Array]:
+        chance = expit(predictor)
+        # The floor keeps Newton steps finite where a probability saturates.
+        return (self.y - chance) * self.share, np.maximum(chance[0] * (1 - chance[0]), 1e-8) * self.share

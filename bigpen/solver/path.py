@@ -1,0 +1,218 @@
+"""Fit along a path of alphas, with one pass over the design checking many of them.
+
+The solver fits several alphas on a pool of promising columns, then streams all their residuals past the
+whole design at once. It keeps the fits that no outside column disturbs, and renews the pool.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bigpen.arrays import Array, offsets, spans
+from bigpen.solver.designs import Design
+from bigpen.solver.losses import Loss
+from bigpen.solver.penalties import Penalty
+from bigpen.solver.working_set import MAX_ITER, TOL, Certificate, WorkingProblem
+
+_POOL_COLUMNS = 1000
+_POOL_BYTES = 64 * 2**20
+_BATCH_ALPHAS = 12
+_BATCH_BYTES = 64 * 2**20
+# Covers the rounding of single-precision products, so that close calls are settled in double precision.
+_MARGIN = 1e-3
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The fit at one alpha."""
+
+    alpha: float
+    entries: Array  # of the non-zero coefficients, as trait * n_columns + column
+    values: Array
+    free_coef: Array  # traits × free columns
+    certificate: Certificate
+
+    def dense(self, shape: tuple[int, int]) -> Array:
+        coef = np.zeros(shape)
+        coef.flat[self.entries] = self.values
+        return coef
+
+
+class Solver:
+    """Minimises loss(X·coef + free·free_coef) + alpha · penalty(coef), each fit starting from the last.
+
+    `free` (samples × k) holds the unpenalized columns, the intercept among them.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        penalty: Penalty,
+        free: Array | None = None,
+        *,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        start: Solution | None = None,
+    ) -> None:
+        self.design, self.loss, self.penalty, self.tol, self.max_iter = design, loss, penalty, tol, max_iter
+        n_traits, n_samples = loss.shape
+        self.free = np.empty((0, n_samples)) if free is None else np.ascontiguousarray(free.T, dtype=float)
+        self._pool, self._columns = np.empty(0, np.int64), np.empty((0, n_samples))
+        self._spare = max(50, min(_POOL_COLUMNS, _POOL_BYTES // (8 * n_samples)))
+        self._coef, self._free_coef = np.zeros(len(penalty)), np.zeros((n_traits, len(self.free)))
+        self._pull: Array | None = None
+        if start is not None:
+            self._coef, self._free_coef = (
+                start.dense(penalty.shape).ravel()[penalty.blocks.entry],
+                start.free_coef,
+            )
+
+    @property
+    def _fits_in_pool(self) -> bool:
+        return self.design.shape[1] <= 2 * self._spare
+
+    def _load(self, pool: Array, keep: Array | None = None) -> tuple[WorkingProblem, Array]:
+        """The problem over the columns `pool`, and the positions of the whole penalty that it covers."""
+        held = np.isin(pool, self._pool)
+        if len(pool) != len(self._pool) or not held.all():
+            columns = np.empty((len(pool), self.loss.shape[1]))
+            columns[held] = self._columns[np.searchsorted(self._pool, pool[held])]
+            columns[~held] = self.design.columns(pool[~held])
+            self._pool, self._columns = pool, columns
+        if keep is None:
+            keep = np.isin(self.penalty.column, pool, kind="table")
+        part, source = self.penalty.restrict(keep)
+        state = self._coef[source], self._free_coef
+        return WorkingProblem(self._columns, pool, self.loss, part, self.free, *state), source
+
+    def _gradients(self, residuals: Sequence[Array]) -> Iterator[Array]:
+        products = self.design.correlate(np.concatenate(residuals)).reshape(len(residuals), -1)
+        return (row[self.penalty.blocks.entry].astype(float) for row in products)
+
+    def alpha_max(self) -> float:
+        """The smallest alpha at which every penalized coefficient is zero. Restarts the solver there."""
+        free_entries = self.penalty.unpenalized & (self.penalty.blocks.ridge == 0)
+        self._coef = np.zeros(len(self.penalty))
+        problem, source = self._load(np.unique(self.penalty.column[free_entries]), free_entries)
+        problem.solve(0.0, min(self.tol, 1e-10), self.max_iter)
+        self._coef[source], self._free_coef = problem.coef, problem.free_coef
+        self._pull = next(self._gradients([problem.residual]))
+        # Settle the leaders in double precision.
+        _, score = self.penalty.shrink(self._pull, (1 - _MARGIN) * self.penalty.dual_norm(self._pull))
+        leaders = np.flatnonzero(score)
+        for span in spans(len(leaders), self._spare * self.loss.shape[0]):
+            indices, row = np.unique(self.penalty.column[leaders[span]], return_inverse=True)
+            products = problem.residual @ self.design.columns(indices).T
+            self._pull[leaders[span]] = products[self.penalty.trait[leaders[span]], row]
+        return self.penalty.dual_norm(self._pull) * (1 + 1e-9)
+
+    def _renew_pool(self, alpha: float, keep_all: bool) -> Array:
+        if self._fits_in_pool or alpha == 0:
+            return np.arange(self.design.shape[1])
+        if self._pull is None:
+            problem, source = self._load(np.unique(self.penalty.column[self._coef != 0]))
+            problem.solve(alpha, self.tol, self.max_iter)
+            self._pull = next(self._gradients([problem.residual]))
+            self._pull[source] = problem.pull(alpha)
+        _, score = self.penalty.shrink(self._pull, alpha / 2)
+        best = np.zeros(self.design.shape[1])
+        np.maximum.at(best, self.penalty.column[score > 0], score[score > 0])
+        if keep_all:
+            # What failed the last check goes first, or that alpha might never be settled.
+            _, failed = self.penalty.shrink(self._pull, alpha * (1 - _MARGIN))
+            best[self.penalty.column[failed > 0]] += alpha
+        held = self._pool if keep_all else np.unique(self.penalty.column[self._coef != 0])
+        best[held] = 0
+        room = max(self._spare, len(held) // 2)
+        cutoff = np.partition(best, -room)[-room] if len(best) > room else 0.0
+        return np.union1d(held, np.flatnonzero((best > 0) & (best >= cutoff)))
+
+    def solutions(self, alphas: Sequence[float] | Array) -> Iterator[Solution]:
+        """The solution at each alpha in turn; largest first is fastest."""
+        done, stalled = 0, False
+        widest = int(np.clip(_BATCH_BYTES // (8 * max(1, np.prod(self.penalty.shape))), 1, _BATCH_ALPHAS))
+        batch = widest
+        while done < len(alphas):
+            problem, source = self._load(self._renew_pool(float(alphas[done]), stalled))
+            if len(self._pool) == self.design.shape[1]:
+                for alpha in alphas[done:]:
+                    solution = self._solve(problem, float(alpha))
+                    self._coef[source], self._free_coef, self._pull = problem.coef, problem.free_coef, None
+                    yield solution
+                return
+            fits, residuals = [], []
+            for alpha in alphas[done : done + batch]:
+                fits.append((self._solve(problem, float(alpha)), problem.coef, problem.pull(alpha)))
+                residuals.append(problem.residual)
+            outside = np.ones(len(self.penalty), bool)
+            outside[source] = False
+            accepted = 0
+            for (solution, coef, pull), self._pull in zip(fits, self._gradients(residuals), strict=True):
+                self._pull[source], self._coef[source], self._free_coef = pull, coef, solution.free_coef
+                shrunk, _ = self.penalty.shrink(self._pull, solution.alpha * (1 - _MARGIN))
+                if np.any(shrunk, where=outside):
+                    break
+                accepted += 1
+                yield solution
+            done, stalled = done + accepted, accepted == 0
+            batch = min(widest, 2 * accepted if accepted == len(fits) else accepted + 1)
+
+    def _solve(self, problem: WorkingProblem, alpha: float) -> Solution:
+        certificate = problem.solve(alpha, self.tol, self.max_iter)
+        nonzero = np.flatnonzero(problem.coef)
+        nonzero = nonzero[np.argsort(problem.penalty.blocks.entry[nonzero])]
+        entries = problem.penalty.blocks.entry[nonzero]
+        return Solution(alpha, entries, problem.coef[nonzero], problem.free_coef, certificate)
+
+    def solve(self, alpha: float) -> Solution:
+        return next(self.solutions([alpha]))
+
+    def path(
+        self, alphas: Sequence[float] | Array, stop: Callable[[Solution], bool] | None = None
+    ) -> list[Solution]:
+        """The solutions at `alphas`, up to and including the first for which `stop` holds."""
+        path = []
+        for solution in self.solutions(alphas):
+            path.append(solution)
+            if stop is not None and stop(solution):
+                break
+        return path
+
+
+def alpha_grid(alpha_max: float, n_alphas: int, min_ratio: float) -> Array:
+    """Alphas from `alpha_max` down, evenly spaced on the log scale."""
+    return (alpha_max or 1.0) * np.geomspace(1, min_ratio, n_alphas)
+
+
+def stack(path: Sequence[Solution], shape: tuple[int, int]) -> sparse.csr_array:
+    """A path's coefficients as alphas × entries."""
+    values = np.concatenate([solution.values for solution in path])
+    entries = np.concatenate([solution.entries for solution in path])
+    starts = offsets([len(solution.entries) for solution in path])
+    return sparse.csr_array((values, entries, starts), shape=(len(path), shape[0] * shape[1]))
+
+
+def predictors(design: Design, free: Array | None, path: Sequence[Solution]) -> Iterator[Array]:
+    """Each solution's linear predictor (traits × samples), from one read of the columns in use."""
+    n_columns = design.shape[1]
+    used = np.unique(np.concatenate([solution.entries % n_columns for solution in path]))
+    columns = design.columns(used)
+    for solution in path:
+        coef = np.zeros((len(solution.free_coef), len(used)))
+        coef[solution.entries // n_columns, np.searchsorted(used, solution.entries % n_columns)] = (
+            solution.values
+        )
+        yield coef @ columns + (0 if free is None else solution.free_coef @ free.T)
+
+
+def warn_unconverged(n_unconverged: int, where: str) -> None:
+    if n_unconverged:
+        # Imported here because workers use the solver without scikit-learn.
+        from sklearn.exceptions import ConvergenceWarning
+
+        message = f"{n_unconverged} fit(s) {where} did not converge. Raise max_iter, tol or alpha."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
