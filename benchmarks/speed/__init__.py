@@ -1,0 +1,1 @@
+"""bigpen beside its peers: same data, same threads, same objective. Run `python -m benchmarks.speed`."""

@@ -1,0 +1,174 @@
+"""One 100-point path, down to 1 % of the largest alpha, on real genotypes with simulated traits.
+
+Every tool gets the same standardized, column-major float64 matrix, the same alphas and one thread. bigpen
+runs at its default tolerance. Each peer runs at the loosest power of ten at which its objective, computed
+here from its coefficients, is within AGREEMENT of bigpen's at every alpha.
+"""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from bed_reader import open_bed
+from scipy import sparse
+from scipy.optimize import brentq
+
+from benchmarks import peers
+from benchmarks.common import ROOT, public_data
+from benchmarks.speed.harness import Bench, Command, Comparison, Timing, TooSlow
+
+N_ALPHAS = 100
+AGREEMENT = 1e-6
+# A peer is cut off once a single path takes this many times as long as bigpen's.
+PATIENCE = 5
+# Where each peer's search starts. The printed note shows that a looser tolerance fell short.
+LOOSEST_EXPONENT = {"adelie": -7, "glmnet": -7, "celer": -3, "skglm": -3}
+
+
+@dataclass(frozen=True)
+class Task:
+    """‖Y − XB‖²/2n + alpha · [l1_ratio · ‖B‖₁ + (1 − l1_ratio) · group_weight · Σ ‖B_group‖]."""
+
+    title: str
+    n_traits: int
+    group_size: int
+    l1_ratio: float
+    peers: tuple[str, ...]
+    target: float
+
+    @property
+    def group_weight(self) -> float:
+        return float(np.sqrt(self.group_size * self.n_traits))
+
+    def objectives(self, X: np.ndarray, Y: np.ndarray, alphas: np.ndarray, path: Path) -> np.ndarray:
+        point, entry, value = np.fromfile(path).reshape(3, -1)
+        point, (trait, column) = point.astype(int), np.divmod(entry.astype(int), X.shape[1])
+        coef = sparse.csr_array(
+            (value, (point * self.n_traits + trait, column)), shape=(len(alphas) * self.n_traits, X.shape[1])
+        )
+        residuals = Y.T - (coef @ X.T).reshape(len(alphas), self.n_traits, -1)
+        squares = sparse.csr_array((value**2, (point, column // self.group_size)), (len(alphas), X.shape[1]))
+        penalty = self.l1_ratio * np.bincount(point, np.abs(value), len(alphas))
+        penalty += (1 - self.l1_ratio) * self.group_weight * squares.sqrt().sum(axis=1)
+        return (residuals**2).sum(axis=(1, 2)) / (2 * len(X)) + alphas * penalty
+
+    def alphas(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        scores = np.abs(X.T @ Y / len(X)).reshape(-1, self.group_size * self.n_traits)
+
+        def excess(alpha: float) -> float:
+            norms = np.linalg.norm(np.maximum(scores - alpha * self.l1_ratio, 0), axis=1)
+            # The last term keeps the root unique for the plain lasso.
+            return norms.max() - alpha * ((1 - self.l1_ratio) * self.group_weight + 1e-12)
+
+        return brentq(excess, 0, 2 * scores.max()) * (1 + 1e-9) * np.geomspace(1, 0.01, N_ALPHAS)
+
+
+TASKS = {
+    "lasso": Task("Lasso", 1, 1, 1.0, ("adelie", "glmnet", "celer", "skglm"), 1),
+    "group": Task("Group lasso, 10 SNPs a group", 1, 10, 0.0, ("adelie", "celer", "skglm"), 1),
+    "multitask": Task("Multi-task lasso, 5 traits", 5, 1, 0.0, ("adelie", "glmnet", "celer", "skglm"), 2),
+    "sparse-group": Task("Sparse group lasso, 10 SNPs a group", 1, 10, 0.5, ("skglm",), 2),
+}
+
+
+def genotypes(folder: Path) -> np.ndarray:
+    """Standardized dosages in whole groups of ten, also saved in `folder` for the contenders."""
+    with open_bed(public_data("1kg-eur-chr17-22") / "EUR_subset.bed") as bed:
+        X = bed.read(np.s_[:, : bed.sid_count // 10 * 10], dtype="float64")
+    X -= np.nanmean(X, axis=0)
+    np.nan_to_num(X, copy=False)
+    X /= np.maximum(X.std(axis=0), 1e-12)
+    X.T.tofile(folder / "X.f64")
+    return X
+
+
+def traits(X: np.ndarray, n_traits: int) -> np.ndarray:
+    """Twenty SNPs explain half of each trait's variance."""
+    random = np.random.default_rng(0)
+    genetic = X[:, random.choice(X.shape[1], 20, replace=False)] @ random.normal(size=(20, n_traits))
+    Y = genetic / genetic.std(axis=0) + random.normal(size=genetic.shape)
+    return (Y - Y.mean(axis=0)) / Y.std(axis=0)
+
+
+def _command(tool: str, task: Task, folder: Path, n_samples: int) -> Command:
+    if tool == "glmnet":
+        script = ROOT / "benchmarks/speed/contenders/paths.R"
+        return [peers.glmnet_rscript(), script, folder, n_samples, task.group_weight]
+    find = {"bigpen": lambda: sys.executable, "adelie": peers.adelie_python}.get(tool, peers.skglm_python)
+    return [find(), "-m", "benchmarks.speed.contenders.paths", tool, folder]
+
+
+def time_peer(bench: Bench, name: str, command: Command, excess: Callable[[], float], limit: float) -> Timing:
+    """Tighten a peer's tolerance until excess(), its last path's distance above bigpen's, is small enough."""
+    timing, last = Timing(name), "no looser one was tried"
+    with bench.serve(command) as running:
+        timing.warm_up_seconds = running.ask("1e-4 3")
+        for exponent in range(LOOSEST_EXPONENT[name], -17, -1):
+            request = f"1e{exponent} {N_ALPHAS}"
+            try:
+                seconds = running.ask(request, limit)
+            except TooSlow:
+                timing.slower_than, timing.note = limit, f"cut off at tolerance 1e{exponent}; {last}"
+                break
+            distance = excess()
+            if distance <= AGREEMENT:
+                timing.seconds = [seconds] + [running.ask(request) for _ in range(bench.repeats - 1)]
+                timing.note = f"tolerance 1e{exponent}, objective {distance:+.0e}; {last}"
+                break
+            last = f"1e{exponent} gave {distance:+.0e} in {seconds:.2g} s"
+            timing.note = f"never reached the objective: {last}"
+        timing.peak_bytes = running.peak_bytes
+    return timing
+
+
+def compare(
+    bench: Bench,
+    title: str,
+    commands: dict[str, Callable[[], Command]],
+    objectives: Callable[[], np.ndarray],
+    target: float,
+) -> Comparison:
+    """Time bigpen and each peer in `commands`. objectives() evaluates the path that was fitted last."""
+    with bench.serve(commands["bigpen"]()) as running:
+        warm_up = running.ask("0 3")
+        first, *seconds = (running.ask(f"0 {N_ALPHAS}") for _ in range(bench.repeats + 1))
+        warm_up += max(0.0, first - max(seconds))
+        ours = Timing("bigpen", seconds, running.peak_bytes, warm_up, note="default tolerance")
+    reference = objectives()
+    lowest = reference.copy()
+
+    def excess() -> float:
+        theirs = objectives()
+        np.minimum(lowest, theirs, out=lowest)
+        return float((theirs / reference - 1).max())
+
+    timings = []
+    for name in [name for name in commands if name != "bigpen"]:
+        try:
+            timings.append(time_peer(bench, name, commands[name](), excess, PATIENCE * ours.median))
+        except peers.PeerUnavailable as reason:
+            timings.append(Timing(name, note=f"skipped: {reason}"))
+    if (distance := (reference / lowest - 1).max()) > AGREEMENT:
+        sys.exit(f"{title}: a peer's objective is {distance:.0e} below bigpen's, so the times mean nothing.")
+    return Comparison(title, ours, timings, target)
+
+
+def run(name: str, bench: Bench) -> Iterator[Comparison]:
+    task, folder, X = TASKS[name], bench.folder / name, genotypes(bench.folder)
+    Y = traits(X, task.n_traits)
+    alphas = task.alphas(X, Y)
+    folder.mkdir(exist_ok=True)
+    Y.T.tofile(folder / "y.f64")
+    alphas.tofile(folder / "alphas.f64")
+    settings = {**asdict(task), "group_weight": task.group_weight, "n_samples": len(X)}
+    (folder / "task.json").write_text(json.dumps(settings))
+    commands = {tool: partial(_command, tool, task, folder, len(X)) for tool in ("bigpen", *task.peers)}
+    objectives = partial(task.objectives, X, Y, alphas, folder / "coef.f64")
+    yield compare(bench, f"{task.title}, {X.shape[0]} × {X.shape[1]:,}", commands, objectives, task.target)
+
+
+ROWS = {name: partial(run, name) for name in TASKS}
