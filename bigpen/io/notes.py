@@ -1,0 +1,35 @@
+"""Telling the user what a reader dropped, filled or assumed."""
+
+import logging
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any
+
+from bigpen.errors import DataWarning
+
+log = logging.getLogger("bigpen")
+Counts = dict[str, float]
+
+
+def note(counts: Counts, name: str, number: float, examples: Iterable[Any] = ()) -> None:
+    """Add `number` to the count `name`, and log it unless it is zero."""
+    counts[name] = counts.get(name, 0) + int(number)
+    if number:
+        shown = some(examples)
+        log.info("%s: %d%s", name.replace("_", " ").capitalize(), number, f" ({shown})" if shown else "")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def some(names: Iterable[Any], limit: int = 4) -> str:
+    """The first few of `names`, for a message."""
+    first = [quoted(name) for name in islice(names, limit + 1)]
+    return ", ".join(first[:limit] + ["..."] * (len(first) > limit))
+
+
+def quoted(name: Any) -> str:
+    text = str(name)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
