@@ -1,13 +1,17 @@
 """Which reader a genotype file needs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from bigpen.errors import require
+from bigpen.io.bgen import BgenFile
 from bigpen.io.genotype_table import GenotypeTable
 from bigpen.io.genotypes import GenotypeFile
 from bigpen.io.plink import BedFile, PgenFile, companions
 from bigpen.io.text import existing, plain_suffix
+from bigpen.io.vcf import VcfFile
+from bigpen.io.vcf_zarr import VcfZarr
 
 
 @dataclass(frozen=True)
@@ -53,4 +57,11 @@ def open_genotypes(path: Path, scratch: Path, options: GenotypeOptions) -> Genot
         suffix in (".vcf", ".bcf", "/") or suffix == path.suffix.lower(),
         f"{path} is compressed, and this format is read in place. Decompress it.",
     )
-    return {".bed": BedFile, ".pgen": PgenFile}[suffix](path, scratch)
+    if suffix == ".bgen":
+        return BgenFile(path, scratch, options.bgen_ref)
+    readers: dict[str, Callable[[Path, Path], GenotypeFile]] = {
+        ".bed": BedFile,
+        ".pgen": PgenFile,
+        "/": VcfZarr,
+    }
+    return readers.get(suffix, VcfFile)(path, scratch)

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 
 from bigpen.arrays import Array
+from bigpen.errors import InputError
 from bigpen.io.samples import Samples
 from bigpen.io.variants import Variants
 
 # The kinds of call that a variant has, as bits, so that blocks of samples combine by "or".
 HAPLOID, DIPLOID, OTHER_PLOIDY = 1, 2, 4
+# A gVCF's stand-ins for any allele not yet seen.
+PLACEHOLDER_ALLELES = ("<NON_REF>", "<*>")
 
 
 @dataclass(frozen=True)
@@ -72,3 +75,23 @@ def count_allele(calls: Array, allele: Any) -> Array:
 
 def is_fractional(dosage: Array) -> bool:
     return bool((np.abs(dosage - np.rint(dosage)) > 0).any())
+
+
+def call_ploidy(calls: Array) -> Array:
+    """The ploidy of each of `calls`, and 0 where it is wholly missing."""
+    ploidy, seen = np.zeros(calls.shape[:-1], np.int8), np.zeros(calls.shape[:-1], bool)
+    for index in range(calls.shape[-1]):
+        ploidy += calls[..., index] != -2
+        seen |= calls[..., index] >= 0
+    return ploidy * seen
+
+
+def checked_dosage(dosage: Array, ploidy: Array, place: str) -> Array:
+    """Dosages within their bounds, which rounding may overstep a little. Unknown ploidy is 0."""
+    most = np.maximum(ploidy, 2)
+    wrong = dosage[(dosage < -0.01) | (dosage > most + 0.01)]
+    if len(wrong):
+        raise InputError(
+            f"{place} has a dosage of {wrong[0]:g}. Dosages count copies of ALT; write . if missing."
+        )
+    return np.clip(dosage, 0, most, dtype=np.float32)
