@@ -1,0 +1,52 @@
+"""The observed likelihood of the discrete-time mixture cure model."""
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from bigpen.arrays import Array
+
+_LOG_HAZARD_LIMIT = 300.0
+# Keeps Newton steps finite where a probability saturates.
+_LEAST_CURVATURE = 1e-8
+
+
+class CureLoss:
+    """−log likelihood / n. The predictor holds each sample's logit of not being cured, then the log
+    cumulative hazard of each *period*: an interval in which a sample was at risk.
+
+    `derivatives` is the E-step. It returns the gradient and curvature of the expected complete likelihood,
+    and that gradient is the observed likelihood's too. So each proximal Newton step of the solver is an
+    M-step, and its line search keeps the observed objective from rising. The loss is not convex.
+    """
+
+    def __init__(self, event: Array, cured: Array, sample: Array, failed: Array, counts: Array) -> None:
+        """`cured` marks those known to be; `sample` and `failed` give each period's owner and outcome."""
+        self.event, self.cured, self.sample = event, cured, sample
+        self.failed, self.survived = np.flatnonzero(failed), ~failed
+        self.share = counts / counts.sum()
+        self.shape = (1, len(event) + len(sample))
+
+    def _split(self, predictor: Array) -> tuple[Array, Array, Array]:
+        """The logits, each period's hazard, and each sample's hazard over the periods that it survived."""
+        logit, log_hazard = predictor[0, : len(self.event)], predictor[0, len(self.event) :]
+        hazard = np.exp(np.clip(log_hazard, -_LOG_HAZARD_LIMIT, _LOG_HAZARD_LIMIT))
+        outlasted = np.bincount(self.sample, hazard * self.survived, len(logit))
+        return logit, hazard, np.where(self.cured, np.inf, outlasted)
+
+    def value(self, predictor: Array) -> float:
+        logit, hazard, outlasted = self._split(predictor)
+        susceptible = log_expit(logit) - outlasted
+        likelihood = np.where(self.event, susceptible, np.logaddexp(susceptible, log_expit(-logit)))
+        failing = np.log(-np.expm1(-hazard[self.failed])) @ self.share[self.sample[self.failed]]
+        return -float(likelihood @ self.share + failing)
+
+    def derivatives(self, predictor: Array) -> tuple[Array, Array]:
+        logit, hazard, outlasted = self._split(predictor)
+        prior, posterior = expit(logit), np.where(self.event, 1.0, expit(logit - outlasted))
+        bend = posterior[self.sample] * hazard
+        slope, at_event = -bend, hazard[self.failed]
+        slope[self.failed] = at_event * np.exp(-at_event) / -np.expm1(-at_event)
+        bend[self.failed] = slope[self.failed] * (slope[self.failed] + at_event - 1)
+        share = np.concatenate([self.share, self.share[self.sample]])
+        curvature = np.maximum(np.concatenate([prior * (1 - prior), bend]), _LEAST_CURVATURE)
+        return (np.concatenate([posterior - prior, slope]) * share)[None], curvature * share
