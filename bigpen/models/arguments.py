@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_array, validate_data
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from bigpen.arrays import Array
 from bigpen.errors import InputError, require
@@ -71,6 +71,15 @@ def per_sample(name: str, values: Any, n_samples: int) -> Array:
     return array
 
 
+def one_per_sample(name: str, values: Any, n_samples: int) -> Array:
+    """One finite number for each sample."""
+    array = per_sample(name, values, n_samples)
+    require(
+        array.size == n_samples, f"{name} must be one value for each sample, and has shape {array.shape}."
+    )
+    return column_or_1d(array, warn=name == "y")
+
+
 def as_covariates(covariates: Any, n_samples: int, n_fitted: int | None = None) -> Array:
     """Covariates as samples × k, where k must be `n_fitted` when predicting."""
     if covariates is None:
@@ -133,6 +142,14 @@ def as_groups(name: str, groups: Any, size: int, names: Any = None) -> tuple[lis
     codes, distinct = pd.factorize(labels, sort=True)
     require(codes.min() >= 0, f"{name} has no label for column {codes.argmin()}.")
     return list(distinct), Groups.from_codes(codes)
+
+
+def as_covering_groups(name: str, groups: Any, size: int, names: Any = None) -> tuple[list[Any], Groups]:
+    """Like `as_groups`, and then each column that a mapping leaves out becomes a group of its own."""
+    keys, given = as_groups(name, groups, size, names)
+    alone = np.flatnonzero(np.bincount(given.member, minlength=size) == 0)
+    keys = keys + (alone if names is None else np.asarray(names)[alone]).tolist()
+    return keys, given + Groups(np.arange(len(alone) + 1), alone)
 
 
 def as_weights(name: str, weights: Any, default: Array, keys: list[Any] | None = None) -> Array:

@@ -28,7 +28,8 @@ class PathEstimator(BaseEstimator):
     A subclass defines `_problem(X, y, **fit_params)`, which `stability_selection` calls too. Tuning sets:
 
     - `alpha_`: the chosen penalty
-    - `path_`: a DataFrame with a row per penalty tried, with its criterion and certificate
+    - `path_`: a DataFrame with a row per penalty tried, with its criterion, that criterion's standard
+      error over folds, and its certificate
     - `coef_path_`: the flattened coefficients at each, as a sparse array
     - `n_iter_`, `converged_`: for the chosen fit; `n_unconverged_` counts path and folds too
     """
@@ -82,7 +83,8 @@ class PathEstimator(BaseEstimator):
             path = problem.fit(problem.grid())
             warn_unconverged(path.n_unconverged, "on the whole sample")
             n_unconverged += path.n_unconverged
-            scores, point = np.full(len(path.grid), np.nan), 0
+            scores, errors = np.full((2, len(path.grid)), np.nan)
+            point = 0
             if self.criterion not in CROSS_VALIDATION:
                 scores = self._information(problem, path)
                 point = int(np.nanargmin(scores))
@@ -90,15 +92,18 @@ class PathEstimator(BaseEstimator):
                 folds = self._folds(problem.strata) if folds is None else folds
                 validation = cross_validate(problem, path.grid, folds, Engine(client))
                 scores, point = validation.mean, validation.best(self.criterion == "cv1se")
+                reached = validation.losses[:, np.isfinite(scores)]
+                errors[np.isfinite(scores)] = reached.std(axis=0, ddof=1) / np.sqrt(len(reached))
                 n_unconverged += validation.n_unconverged
-            fits.append((path, scores, point))
-        winner = int(np.argmin([scores.min() for _, scores, _ in fits]))
-        path, scores, point = fits[winner]
+            fits.append((path, scores, errors, point))
+        winner = int(np.argmin([scores.min() for _, scores, _, _ in fits]))
+        path, scores, errors, point = fits[winner]
 
         grid = dict(zip(self._grid_names, path.grid.reshape(len(path.grid), -1).T, strict=True))
         for name, values in grid.items():
             setattr(self, f"{name}_", float(values[point]))
-        summary = pd.DataFrame({**grid, "n_nonzero": np.diff(path.coef.indptr), "criterion": scores})
+        sizes = np.diff(path.coef.indptr)
+        summary = pd.DataFrame({**grid, "n_nonzero": sizes, "criterion": scores, "criterion_se": errors})
         self.path_ = summary.join(pd.DataFrame(map(asdict, path.certificates)))
         self.coef_path_ = path.coef
         self.coef_ = path.coef[[point]].toarray().reshape(problems[winner].coef_shape)
@@ -113,6 +118,8 @@ class PathEstimator(BaseEstimator):
 class LinearRegressor(RegressorMixin, PathEstimator):
     """A regression of one or many traits, with `coef_`, `intercept_` and `covariate_coef_`."""
 
+    _many_traits = True
+
     def _keep_free_coef(self, free_coef: Array) -> None:
         free_coef = free_coef if self.coef_.ndim == 2 else free_coef[0]
         self.intercept_, self.covariate_coef_ = free_coef.T[0], free_coef[..., 1:]
@@ -125,13 +132,13 @@ class LinearRegressor(RegressorMixin, PathEstimator):
         genetic = multiply(design, np.atleast_2d(self.coef_)).T
         return genetic.reshape(-1, *self.coef_.shape[:-1]) + free @ self.covariate_coef_.T + self.intercept_
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
-        """R², averaged over traits."""
+    def score(self, X: Any, y: Any, sample_weight: Any = None, **predict_params: Any) -> float:
+        """R², averaged over traits. Further keywords go to `predict`."""
         from sklearn.metrics import r2_score  # Slow to import, and most fits never score.
 
-        return float(r2_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+        return float(r2_score(y, self.predict(X, **predict_params), sample_weight=sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self._many_traits
         return tags

@@ -1,6 +1,6 @@
 """The problem behind every model whose predictor is linear in the columns of X."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,9 +10,9 @@ from scipy import sparse
 from bigpen.arrays import Array, spans
 from bigpen.errors import require
 from bigpen.selection.problem import FittedPath
-from bigpen.solver.designs import MatrixDesign, StandardizedDesign
+from bigpen.solver.designs import Design, MatrixDesign, StandardizedDesign
 from bigpen.solver.losses import Loss, SquaredLoss
-from bigpen.solver.path import Solver, alpha_grid, stack
+from bigpen.solver.path import Solution, Solver, alpha_grid, stack
 from bigpen.solver.penalties import Penalty
 
 
@@ -26,6 +26,17 @@ class PathSettings:
     standardize: bool
     tol: float
     max_iter: int
+
+    def grid(self, alpha_max: Callable[[], float]) -> Array:
+        """The estimator's own alpha, or else a path down from `alpha_max()`."""
+        if self.alpha is not None:
+            return np.array([float(self.alpha)])
+        return alpha_grid(alpha_max(), self.n_alphas, self.alpha_min_ratio)
+
+    def solver(
+        self, design: Design, loss: Loss, penalty: Penalty, free: Array, start: Solution | None = None
+    ) -> Solver:
+        return Solver(design, loss, penalty, free, tol=self.tol, max_iter=self.max_iter, start=start)
 
 
 @dataclass
@@ -49,15 +60,20 @@ class LinearProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return self.penalty.shape if self.y.ndim == 2 else self.penalty.shape[1:]
 
-    def _solver(self, weights: Array) -> tuple[StandardizedDesign, Solver]:
+    @property
+    def free(self) -> Array:
+        """The unpenalized columns. Without an intercept, the first is zero."""
+        return np.c_[np.full(len(self.y), float(self.fit_intercept)), self.covariates]
+
+    def standardized(self, weights: Array) -> StandardizedDesign:
         require(weights.any(), "A fold or resample holds no sample of positive weight.")
-        settings = self.settings
-        design = StandardizedDesign(
-            self.design, weights, center=self.fit_intercept, scale=settings.standardize
+        return StandardizedDesign(
+            self.design, weights, center=self.fit_intercept, scale=self.settings.standardize
         )
-        free = np.c_[np.full(len(weights), float(self.fit_intercept)), self.covariates]
-        loss = self.make_loss(self.y, weights)
-        return design, Solver(design, loss, self.penalty, free, tol=settings.tol, max_iter=settings.max_iter)
+
+    def _solver(self, weights: Array) -> tuple[StandardizedDesign, Solver]:
+        design, loss = self.standardized(weights), self.make_loss(self.y, weights)
+        return design, self.settings.solver(design, loss, self.penalty, self.free)
 
     @cached_property
     def _whole(self) -> tuple[StandardizedDesign, Solver]:
@@ -68,22 +84,13 @@ class LinearProblem:
         return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def grid(self) -> Array:
-        if self.settings.alpha is not None:
-            return np.array([float(self.settings.alpha)])
-        return alpha_grid(self._whole[1].alpha_max(), self.settings.n_alphas, self.settings.alpha_min_ratio)
+        return self.settings.grid(lambda: self._whole[1].alpha_max())
 
     def fit(self, grid: Array, counts: Array | None = None) -> FittedPath:
         design, solver = self._whole if counts is None else self._solver(self.sample_weight * counts)
         if counts is None:
             del self._whole
-        path = solver.path(grid)
-        coef = stack(path, self.penalty.shape)
-        trait, column = np.divmod(coef.indices, design.shape[1])
-        coef.data *= design.inverse_scale[column]
-        free_coef = np.array([solution.free_coef for solution in path])
-        point = np.repeat(np.arange(len(path)), np.diff(coef.indptr))
-        np.subtract.at(free_coef[:, :, 0], (point, trait), coef.data * design.mean[column])
-        return FittedPath(grid, coef, free_coef, [solution.certificate for solution in path])
+        return on_input_scale(design, grid, solver.path(grid))
 
     def held_out_loss(self, path: FittedPath, held_out: Array) -> Array:
         weights = self.sample_weight[held_out]
@@ -94,6 +101,17 @@ class LinearProblem:
         free = np.c_[np.ones(len(weights)), self.covariates[held_out]]
         fitted = fitted.reshape(len(path.grid), -1, len(weights)) + path.free_coef @ free.T
         return np.array([loss.value(predictor) for predictor in fitted])
+
+
+def on_input_scale(design: StandardizedDesign, grid: Array, path: Sequence[Solution]) -> FittedPath:
+    """Solutions on `design`, whose first free column is the intercept, in the units of the raw columns."""
+    free_coef = np.array([solution.free_coef for solution in path])
+    coef = stack(path, (free_coef.shape[1], design.shape[1]))
+    trait, column = np.divmod(coef.indices, design.shape[1])
+    coef.data *= design.inverse_scale[column]
+    point = np.repeat(np.arange(len(path)), np.diff(coef.indptr))
+    np.subtract.at(free_coef[:, :, 0], (point, trait), coef.data * design.mean[column])
+    return FittedPath(grid[: len(path)], coef, free_coef, [solution.certificate for solution in path])
 
 
 def multiply(

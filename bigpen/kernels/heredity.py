@@ -1,0 +1,216 @@
+"""Block descent where each term's interaction is tied to its main effect and to the exposure's.
+
+Term j has coefficients θ and one factor γ. Its interaction has coefficients γ·β·θ under strong heredity and
+γ·(β + θ) under weak heredity, where β is the exposure's coefficient.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigpen.arrays import Array
+from bigpen.kernels.descent import ANDERSON_DEPTH, anderson_weights, dot, mix, subtract_row
+from bigpen.kernels.jit import kernel
+from bigpen.kernels.proximal import soft_threshold
+
+
+class Terms(NamedTuple):
+    """Columns (each × samples) for least squares. Term j holds main[start[j]:start[j + 1]]."""
+
+    y: Array  # 1 × samples
+    exposure: Array  # 1 × samples
+    main: Array
+    interaction: Array
+    start: Array
+    weak: bool
+
+
+@kernel
+def term_grams(terms: Terms) -> tuple[Array, Array]:
+    """Each term's flat MᵀM, MᵀI + IᵀM and IᵀI as three rows, and where each term starts in them."""
+    start = terms.start
+    first = np.zeros(len(start), np.int64)
+    for term in range(len(start) - 1):
+        first[term + 1] = first[term] + (start[term + 1] - start[term]) ** 2
+    grams = np.empty((3, first[-1]))
+    for term in range(len(start) - 1):
+        size = start[term + 1] - start[term]
+        for a in range(size):
+            for b in range(a + 1):
+                i, j = start[term] + a, start[term] + b
+                here, mirror = first[term] + a * size + b, first[term] + b * size + a
+                crossed = dot(terms.main, i, terms.interaction, j) + dot(terms.main, j, terms.interaction, i)
+                grams[0, here] = grams[0, mirror] = dot(terms.main, i, terms.main, j)
+                grams[1, here] = grams[1, mirror] = crossed
+                grams[2, here] = grams[2, mirror] = dot(terms.interaction, i, terms.interaction, j)
+    return grams, first
+
+
+@kernel
+def _group_minimum(gram: Array, size: int, radius: float, ridge: float, work: Array, lower: Array) -> None:
+    """Put in work[1] the x that minimises xᵀ·gram·x/2 − work[0]·x + radius·‖x‖.
+
+    It solves (gram + μI)x = work[0] at μ = radius/‖x‖. Newton's method on 1/‖x‖ − μ/radius, which is concave,
+    finds that μ from the guess `ridge` (Moré and Sorensen 1983).
+    """
+    pull = trace = 0.0
+    for a in range(size):
+        pull += work[0, a] ** 2
+        trace += gram[a, a]
+        work[1, a] = 0.0
+    if np.sqrt(pull) <= radius or trace == 0:
+        return
+    ceiling = radius * trace / (np.sqrt(pull) - radius)
+    ridge = min(ridge, ceiling)
+    for _ in range(60):
+        for a in range(size):
+            for b in range(a + 1):
+                total = gram[a, b]
+                for c in range(b):
+                    total -= lower[a, c] * lower[b, c]
+                # The diagonal holds reciprocals.
+                lower[a, b] = total * lower[b, b] if b < a else 1 / np.sqrt(total + ridge)
+            total = work[0, a]
+            for c in range(a):
+                total -= lower[a, c] * work[1, c]
+            work[1, a] = total * lower[a, a]
+        squares = bent = 0.0
+        for a in range(size - 1, -1, -1):
+            for c in range(a + 1, size):
+                work[1, a] -= lower[c, a] * work[1, c]
+            work[1, a] *= lower[a, a]
+            squares += work[1, a] ** 2
+        norm = np.sqrt(squares)
+        if abs(ridge * norm - radius) <= 1e-12 * radius:
+            return
+        for a in range(size):
+            total = work[1, a]
+            for c in range(a):
+                total -= lower[a, c] * work[2, c]
+            work[2, a] = total * lower[a, a]
+            bent += work[2, a] ** 2
+        slope = bent / (norm * squares) - 1 / radius
+        ridge = min(ceiling, ridge - (1 / norm - ridge / radius) / slope) if slope < 0 else ceiling
+
+
+@kernel
+def _objective(terms: Terms, chosen: Array, coef: Array, radius: Array, residual: Array) -> float:
+    """The objective at `coef`, whose residual it leaves in `residual`."""
+    n_columns, n_terms, beta = len(terms.main), len(terms.start) - 1, coef[0]
+    for i in range(residual.shape[1]):
+        residual[0, i] = terms.y[0, i] - beta * terms.exposure[0, i]
+    penalty = radius[0] * abs(beta) if beta != 0 else 0.0
+    for term in chosen:
+        gamma, squares = coef[1 + n_columns + term], 0.0
+        for column in range(terms.start[term], terms.start[term + 1]):
+            theta = coef[1 + column]
+            squares += theta**2
+            subtract_row(residual, 0, theta, terms.main, column)
+            if gamma != 0:
+                tied = beta + theta if terms.weak else beta * theta
+                subtract_row(residual, 0, gamma * tied, terms.interaction, column)
+        penalty += radius[1 + term] * np.sqrt(squares) if squares != 0 else 0.0
+        penalty += radius[1 + n_terms + term] * abs(gamma) if gamma != 0 else 0.0
+    return dot(residual, 0, residual, 0) / 2 + penalty
+
+
+@kernel
+def _update_scalar(coef: Array, position: int, radius: float, column: Array, residual: Array) -> float:
+    """Minimise over one coefficient that multiplies `column`. Returns the step on the gradient's scale."""
+    bend = dot(column, 0, column, 0)
+    pull = dot(column, 0, residual, 0) + bend * coef[position]
+    value = soft_threshold(pull, radius) / bend if bend > 0 else 0.0
+    step, coef[position] = value - coef[position], value
+    subtract_row(residual, 0, step, column, 0)
+    return bend * abs(step)
+
+
+@kernel
+def descend_with_heredity(
+    terms: Terms,
+    grams: Array,
+    first: Array,
+    chosen: Array,
+    coef: Array,
+    radius: Array,
+    residual: Array,
+    tolerance: float,
+    max_epochs: int,
+) -> int:
+    """Lower ‖residual‖²/2 + radius·(|β|, each ‖θ‖, each |γ|) in place, and return the epochs used.
+
+    `coef` is (β, every θ, every γ). Only the `chosen` terms move, and the others must be zero.
+    """
+    start, n_columns, n_terms = terms.start, len(terms.main), len(terms.start) - 1
+    widest = 1
+    for term in chosen:
+        widest = max(widest, start[term + 1] - start[term])
+    gram, lower, work = np.empty((widest, widest)), np.empty((widest, widest)), np.empty((3, widest))
+    column, trial = np.empty_like(residual), np.empty_like(residual)
+    history = np.empty((ANDERSON_DEPTH + 1, len(coef)))
+    weights, system = np.empty(ANDERSON_DEPTH), np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+
+    for epoch in range(max_epochs):
+        for i in range(column.shape[1]):
+            column[0, i] = terms.exposure[0, i]
+        for term in chosen:
+            gamma = coef[1 + n_columns + term]
+            for row in range(start[term], start[term + 1] if gamma != 0 else 0):
+                subtract_row(column, 0, -gamma * (1 if terms.weak else coef[1 + row]), terms.interaction, row)
+        largest_step = _update_scalar(coef, 0, radius[0], column, residual)
+        beta = coef[0]
+
+        for term in chosen:
+            row, size, factor = start[term], start[term + 1] - start[term], 1 + n_columns + term
+            tie = coef[factor] * (1.0 if terms.weak else beta)
+            squares = 0.0
+            for a in range(size):
+                for b in range(size):
+                    at = first[term] + a * size + b
+                    gram[a, b] = grams[0, at] + tie * (grams[1, at] + tie * grams[2, at])
+                squares += coef[1 + row + a] ** 2
+            # A slight pull toward the current θ keeps a rank-deficient term solvable.
+            damping = 0.0
+            for a in range(size):
+                damping += 1e-12 * gram[a, a]
+            for a in range(size):
+                gram[a, a] += damping
+                work[0, a] = dot(terms.main, row + a, residual, 0)
+                if tie != 0:
+                    work[0, a] += tie * dot(terms.interaction, row + a, residual, 0)
+                for b in range(size):
+                    work[0, a] += gram[a, b] * coef[1 + row + b]
+            guess = radius[1 + term] / np.sqrt(squares) if squares > 0 else np.inf
+            _group_minimum(gram, size, radius[1 + term], guess, work, lower)
+            for a in range(size):
+                step, coef[1 + row + a] = work[1, a] - coef[1 + row + a], work[1, a]
+                largest_step = max(largest_step, gram[a, a] * abs(step))
+                subtract_row(residual, 0, step, terms.main, row + a)
+                if tie != 0:
+                    subtract_row(residual, 0, tie * step, terms.interaction, row + a)
+
+            # Most factors stay zero, so those are tried only now and then.
+            if coef[factor] != 0 or epoch % (ANDERSON_DEPTH + 1) == 0:
+                for i in range(column.shape[1]):
+                    column[0, i] = 0.0
+                for a in range(size):
+                    tied = beta + work[1, a] if terms.weak else beta * work[1, a]
+                    subtract_row(column, 0, -tied, terms.interaction, row + a)
+                step = _update_scalar(coef, factor, radius[1 + n_terms + term], column, residual)
+                largest_step = max(largest_step, step)
+
+        # Always end on a descent epoch, as extrapolation blurs exact zeros.
+        if largest_step <= tolerance or epoch == max_epochs - 1:
+            return epoch + 1
+        slot = epoch % (ANDERSON_DEPTH + 1)
+        for i in range(len(coef)):
+            history[slot, i] = coef[i]
+        if slot == ANDERSON_DEPTH and anderson_weights(history, weights, system):
+            mix(history, weights)
+            extrapolated = _objective(terms, chosen, history[0], radius, trial)
+            if extrapolated < _objective(terms, chosen, coef, radius, residual):
+                for i in range(len(coef)):
+                    coef[i] = history[0, i]
+                for i in range(residual.shape[1]):
+                    residual[0, i] = trial[0, i]
+    return max_epochs

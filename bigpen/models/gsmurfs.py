@@ -1,0 +1,213 @@
+"""Group-sparse multitask regression and feature selection (Wang et al. 2012)."""
+
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any, Self
+
+import numpy as np
+
+from bigpen.arrays import Array
+from bigpen.errors import require
+from bigpen.models.arguments import as_covariates, as_design, as_groups, check_number, per_sample
+from bigpen.models.base import LinearRegressor
+from bigpen.models.linear import LinearProblem, on_input_scale
+from bigpen.selection.problem import FittedPath
+from bigpen.solver.designs import MatrixDesign
+from bigpen.solver.losses import SquaredLoss
+from bigpen.solver.path import Solution
+from bigpen.solver.penalties import Groups, Penalty
+from bigpen.solver.working_set import MAX_ITER, TOL
+
+# With neither penalty given, the rows' shares of the total that cross-validation compares.
+_ROW_SHARES = (0.5, 0.1, 0.9)
+
+
+def linkage_blocks(design: MatrixDesign, threshold: float) -> Array:
+    """A label for each column: it joins its left neighbour's block if their r² reaches `threshold`."""
+    linked, last = np.empty(design.shape[1], bool), np.zeros((1, design.shape[0]))
+    for span, tile in design.tiles():
+        centred = np.r_[last, (tile - tile.mean(axis=1, keepdims=True)) * (np.ptp(tile, axis=1) > 0)[:, None]]
+        squares = np.einsum("ji,ji->j", centred, centred)
+        products = np.einsum("ji,ji->j", centred[1:], centred[:-1])
+        linked[span] = (products != 0) & (products**2 >= threshold * squares[1:] * squares[:-1])
+        last = centred[-1:]
+    return np.cumsum(~linked) - 1
+
+
+@dataclass(kw_only=True)
+class _TwoPenaltyProblem(LinearProblem):
+    """A grid point is (alpha_group, alpha_row): `fixed`, plus `direction` times the path's own alpha."""
+
+    groups: Groups
+    fixed: Array
+    direction: Array
+    controls: Array | None
+
+    def _covariate_weights(self, weights: Array) -> Array:
+        """Each trait's least-squares weights (traits × covariates) among the controls."""
+        root = np.sqrt(weights * self.controls)[:, None]
+        free = root * np.c_[np.ones(len(root)), self.covariates]
+        solution, _, rank, _ = np.linalg.lstsq(free, root * self.y.reshape(len(root), -1))
+        require(
+            rank == free.shape[1],
+            f"The covariates are collinear or constant among the {np.count_nonzero(root)} controls of the "
+            "sample, a fold or a resample. Drop a covariate, or mark more controls.",
+        )
+        return solution[1:].T
+
+    def _adjusted(self, weights: Array) -> tuple[SquaredLoss, Array, Array]:
+        """The loss, the free columns left to fit, and the covariate weights already taken out of the loss."""
+        if self.controls is None:
+            return SquaredLoss(self.y, weights), self.free, np.empty((self.penalty.shape[0], 0))
+        known = self._covariate_weights(weights)
+        adjusted = self.y.reshape(len(weights), -1) - self.covariates @ known.T
+        return SquaredLoss(adjusted, weights), self.free[:, :1], known
+
+    def grid(self) -> Array:
+        if not self.direction.any():
+            return self.fixed[None]
+        loss, free, _ = self._adjusted(self.sample_weight)
+        solver = self.settings.solver(self.standardized(self.sample_weight), loss, self.penalty, free)
+        return self.fixed + np.outer(self.settings.grid(solver.alpha_max), self.direction)
+
+    def fit(self, grid: Array, counts: Array | None = None) -> FittedPath:
+        require(grid.shape[1:] == (2,), "For GSMuRFS, alphas must be (alpha_group, alpha_row) pairs.")
+        weights = self.sample_weight if counts is None else counts
+        design, (loss, free, known) = self.standardized(weights), self._adjusted(weights)
+        totals = grid.sum(axis=1)
+        shares = np.divide(grid[:, 1], totals, out=np.ones(len(grid)), where=totals > 0)
+        path: list[Solution] = []
+        # Points in one proportion share a penalty, and so share their passes over X.
+        for _, run in groupby(range(len(grid)), key=lambda point: f"{shares[point]:.11e}"):
+            points = list(run)
+            penalty = _penalty(self.penalty.shape, self.groups, 1 - shares[points[0]], shares[points[0]])
+            solver = self.settings.solver(design, loss, penalty, free, path[-1] if path else None)
+            path += solver.path(totals[points])
+        fitted = on_input_scale(design, grid, path)
+        known = np.broadcast_to(known, (len(grid), *known.shape))
+        return replace(fitted, free_coef=np.concatenate([fitted.free_coef, known], axis=2))
+
+
+def _penalty(shape: tuple[int, int], groups: Groups, group_weight: float, row_weight: float) -> Penalty:
+    n_traits, n_columns = shape
+    both = (groups + Groups.from_codes(np.arange(n_columns))).across(np.arange(n_traits), n_columns)
+    weights = np.repeat([group_weight, row_weight], [len(groups), n_columns])
+    return Penalty.build(shape, groups=both, weights=weights)
+
+
+class GSMuRFS(LinearRegressor):
+    """Regression of many traits that selects whole groups of variants, and variants within them.
+
+    With `coef_` = Bᵀ of shape (traits, predictors), it minimises
+
+        ‖Y − XB‖²/2n + alpha_group · Σ_g ‖B_g·‖_F + alpha_row · Σ_j ‖B_j·‖₂.
+
+    Parameters
+    ----------
+    alpha_group, alpha_row : the two penalties. Each that is None is tuned by cross-validation.
+    groups : a label per column, a mapping from name to columns, or "ld" for runs of neighbouring columns
+        whose r² reaches `ld_threshold`. By default each column is a group.
+    criterion : "cv" for the least cross-validated error, "cv1se" for the sparsest fit within one
+        standard error of it.
+    cv : the number of folds, or each sample's fold.
+
+    Attributes
+    ----------
+    importance_ : each predictor's absolute weights, summed over traits.
+    ranking_ : the selected predictors' indices, most important first.
+    """
+
+    _grid_names = ("alpha_group", "alpha_row")
+
+    def __init__(
+        self,
+        alpha_group: float | None = None,
+        alpha_row: float | None = None,
+        *,
+        groups: Any = None,
+        ld_threshold: float = 0.2,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        criterion: str = "cv",
+        cv: Any = 5,
+        n_alphas: int = 50,
+        alpha_min_ratio: float = 0.05,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        random_state: Any = 0,
+    ) -> None:
+        self.alpha_group = alpha_group
+        self.alpha_row = alpha_row
+        self.groups = groups
+        self.ld_threshold = ld_threshold
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.criterion = criterion
+        self.cv = cv
+        self.n_alphas = n_alphas
+        self.alpha_min_ratio = alpha_min_ratio
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+
+    def _problems(
+        self, X: Any, y: Any, covariates: Any = None, controls: Any = None
+    ) -> list[_TwoPenaltyProblem]:
+        settings, given = self._path_settings(None), (self.alpha_group, self.alpha_row)
+        for name, alpha in zip(self._grid_names, given, strict=True):
+            check_number(name, 0 if alpha is None else alpha, 0)
+        check_number("ld_threshold", self.ld_threshold, 0, 1)
+        design = as_design(self, X, reset=True)
+        n_samples, n_columns = design.shape
+        traits, free = per_sample("y", y, n_samples), as_covariates(covariates, n_samples)
+        if controls is not None:
+            controls = per_sample("controls", controls, n_samples)
+            is_mask = controls.ndim == 1 and np.isin(controls, (0, 1)).all()
+            require(is_mask, "controls must be True or False for each sample.")
+            require(free.size, "controls chooses the samples that fit the covariates, and there are none.")
+        by_linkage = isinstance(self.groups, str) and self.groups == "ld"
+        labels = linkage_blocks(design, self.ld_threshold) if by_linkage else self.groups
+        self.group_names_, groups = as_groups(
+            "groups", labels, n_columns, getattr(self, "feature_names_in_", None)
+        )
+        self.group_columns_ = np.split(groups.member, groups.start[1:-1]) if len(groups) else []
+
+        directions = np.array([[alpha is None for alpha in given]], float)
+        if directions.all():
+            # Noise gives a group about √size times the score of one row.
+            typical = np.sqrt(groups.sizes.mean()) if len(groups) else 0.0
+            shares = _ROW_SHARES if typical > 1 else _ROW_SHARES[:1]
+            directions = np.array([[typical * (1 - share), share] for share in shares])
+        return [
+            _TwoPenaltyProblem(
+                design,
+                traits,
+                _penalty((traits.size // n_samples, n_columns), groups, *direction),
+                free,
+                np.ones(n_samples),
+                bool(self.fit_intercept),
+                settings,
+                np.zeros(n_samples) if controls is None else controls,
+                groups=groups,
+                fixed=np.array([alpha or 0.0 for alpha in given], float),
+                direction=direction,
+                controls=controls,
+            )
+            for direction in directions
+        ]
+
+    def _problem(self, X: Any, y: Any, **fit_params: Any) -> _TwoPenaltyProblem:
+        return self._problems(X, y, **fit_params)[0]
+
+    def fit(
+        self, X: Any, y: Any, *, covariates: Any = None, controls: Any = None, client: Any = None
+    ) -> Self:
+        """Fit; `covariates` are not penalized. With a Dask `client`, each fold is a task.
+
+        `controls` marks the samples that alone set the covariates' weights, as healthy controls do in the paper.
+        """
+        _, path, point = self._tune(self._problems(X, y, covariates, controls), client)
+        self._keep_free_coef(path.free_coef[point])
+        self.importance_ = np.abs(np.atleast_2d(self.coef_)).sum(axis=0)
+        self.ranking_ = np.argsort(-self.importance_, kind="stable")[: np.count_nonzero(self.importance_)]
+        return self

@@ -1,0 +1,1 @@
+"""The simulation designs of the papers that define the models."""
