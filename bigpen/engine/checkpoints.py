@@ -1,5 +1,7 @@
 """A finished task's arrays on disk."""
 
+import math
+import struct
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +13,7 @@ from bigpen.arrays import Array
 from bigpen.io.record import atomic_file
 
 Arrays = dict[str, Array]
+_ZIP_NAME_LENGTHS = 26  # where a member's header gives the lengths of its name and extra field
 
 
 def save(path: Path, arrays: Mapping[str, Any]) -> None:
@@ -36,3 +39,25 @@ def is_whole(path: Path) -> bool:
             return archive.testzip() is None
     except (OSError, zipfile.BadZipFile):
         return False
+
+
+class Rows:
+    """Reads a few rows of one large array in a checkpoint, without the rest."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self._path = path
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as member:
+            np.lib.format.read_magic(member)
+            self.shape, fortran, self.dtype = np.lib.format.read_array_header_1_0(member)
+            header_bytes = member.tell()
+            # np.savez does not compress, so the array follows the member's two headers.
+            file.seek(archive.getinfo(f"{name}.npy").header_offset + _ZIP_NAME_LENGTHS)
+            extra_bytes = sum(struct.unpack("<HH", file.read(4)))
+            self._offset = file.tell() + extra_bytes + header_bytes
+        assert not fortran
+
+    def read(self, start: int, stop: int) -> Array:
+        stop, row_size = min(stop, self.shape[0]), math.prod(self.shape[1:])
+        offset = self._offset + int(start) * row_size * self.dtype.itemsize
+        values = np.fromfile(self._path, self.dtype, int(stop - start) * row_size, offset=offset)
+        return values.reshape(stop - start, *self.shape[1:])

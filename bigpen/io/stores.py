@@ -22,15 +22,17 @@ class Variable(NamedTuple):
     meaning: str
 
 
+def _missing(chunk: Path) -> InputError:
+    return InputError(f"{chunk} is missing, so the store is damaged. Write it again with --overwrite.")
+
+
 class CheckedStore(LocalStore):
     """Zarr reads an absent chunk as its fill value. bigpen writes every chunk, so absence is damage."""
 
     async def get(self, key: str, prototype: Any = None, byte_range: Any = None) -> Any:
         value = await super().get(key, prototype, byte_range)
         if value is None and "/c/" in key:
-            raise InputError(
-                f"{self.root / key} is missing, so the store is damaged. Write it again with --overwrite."
-            )
+            raise _missing(self.root / key)
         return value
 
 
@@ -67,7 +69,8 @@ def write(path: Path, name: str, selection: Any, values: Array) -> None:
 def write_arrays(path: Path, schema: Mapping[str, Variable], arrays: Mapping[str, Any]) -> None:
     """Create and fill arrays that fit in memory. Text is stored as variable-length UTF-8."""
     for name, given in arrays.items():
-        values = np.asarray(given)
+        # Zarr's text codec flattens in memory order, which would scramble a transposed array.
+        values = np.ascontiguousarray(given)
         is_text = values.dtype.kind in "OUT"
         rows = max(1, _SMALL_CHUNK // max(1, int(np.prod(values.shape[1:]))))
         chunks = (rows, *values.shape[1:])
@@ -121,6 +124,22 @@ class Store:
             raise InputError(
                 f"A chunk of {self.path / name} is damaged ({error}). Write the store again with --overwrite."
             ) from error
+
+    def check_chunks(self, read: bool) -> None:
+        """Require every chunk to exist and, with `read`, to match its checksum."""
+        for name, array in self._group.arrays():
+            for chunk in np.ndindex(array.cdata_shape):
+                path = self.path / name / array.metadata.encode_chunk_key(chunk)
+                if not path.is_file():
+                    raise _missing(path)
+                if read:
+                    self.read(
+                        name,
+                        tuple(
+                            slice(i * size, (i + 1) * size)
+                            for i, size in zip(chunk, array.chunks, strict=True)
+                        ),
+                    )
 
     def dataset(self) -> Any:
         """The store as a lazy xarray.Dataset."""

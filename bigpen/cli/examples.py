@@ -1,0 +1,51 @@
+"""`bigpen demo` and `bigpen simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bigpen.cli.options import Memory, Overwrite, Quiet, Scheduler, Seed, Workers
+
+
+def demo(
+    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to write it all.")] = Path("bigpen-demo"),
+    seed: Seed = 0,
+    workers: Workers = None,
+    memory: Memory = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a small study, analyse it, and compare what was planted with what was found."""
+    from bigpen.engine.cluster import Resources
+    from bigpen.pipeline.demo import run_demo
+
+    result, matched = run_demo(folder, Resources(workers, memory, scheduler, None, quiet), seed, overwrite)
+    found = matched["finding"].notna()
+    shown = matched.assign(found=found.map({True: "yes", False: "no"}))
+    columns = ["region", "effect", "chrom", "gene", "extent", "found", "lead_variant", "frequency", "p_fwer"]
+    print(shown[columns].to_string(index=False, na_rep="", float_format="%.3f"))
+    others = len(result.findings) - matched["finding"].nunique()
+    print(
+        f"\nFound {found.sum()} of {len(matched)} planted signals in simulated data, and {others} other finding(s)."
+    )
+    print(f"Report: {result.path / 'report.html'}")
+
+
+def simulate(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the files.")],
+    size: Annotated[str, Option(metavar="tiny|demo|adni|biobank", help="The size of the study.")] = "demo",
+    signals: Annotated[int | None, Option(help="Signals to plant (default: 2 to 12, by size).")] = None,
+    seed: Seed = 0,
+    genotypes: Annotated[Path | None, Option(help="Real genotypes, in place of simulated ones.")] = None,
+    atlas: Annotated[Path | None, Option(help="A real atlas, in place of a simulated one.")] = None,
+    genes: Annotated[Path | None, Option(help="Real genes, in place of simulated ones.")] = None,
+    quiet: Quiet = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated study with planted signals, as files for `bigpen ingest`."""
+    from bigpen.simulate import write_study
+
+    real = {"genotypes": genotypes, "atlas": atlas, "genes": genes}
+    write_study(folder, size=size, signals=signals, seed=seed, **real, quiet=quiet, overwrite=overwrite)

@@ -1,0 +1,27 @@
+"""Write values for voxels back onto the images' grid."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from bigpen.arrays import Array
+
+
+def safe_name(text: str) -> str:
+    """A short part of a file name that cannot leave its folder or read as an option."""
+    return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:40] or "unnamed"
+
+
+def write_map(path: Path, grid: Mapping[str, Any], voxels: Array, values: Array) -> None:
+    """A NIfTI image that is zero outside `voxels`. `grid` holds a study's image_* attributes."""
+    volume = np.zeros(grid["image_shape"], np.float32, order="F")
+    volume[tuple(voxels.T)] = values
+    image = nib.Nifti1Image(volume, np.array(grid["image_affine"]))
+    image.set_sform(image.affine, code=int(grid["image_xform_code"]) or "aligned")
+    image.header.set_xyzt_units("mm")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(image, path)

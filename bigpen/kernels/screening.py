@@ -1,0 +1,92 @@
+"""Reduce tiles of genotype × component products to each region's best blocks.
+
+Products are effects × variants × (components × regions), so that regions are the contiguous axis.
+"""
+
+import numpy as np
+
+from bigpen.arrays import Array
+from bigpen.kernels.jit import kernel
+
+NULL_MEDIAN = 0.45493642311957283  # of a chi-square variable with one degree of freedom
+
+
+@kernel
+def _offer(scores: Array, labels: Array, bins: Array, score: float, label: int, in_bin: int) -> float:
+    """Enter a block among a region's best, at most one to a bin. Returns the score needed from now on."""
+    slot = np.argmin(scores)
+    for other in range(len(scores)):
+        if bins[other] == in_bin:
+            slot = other
+    # The margin makes the first of identical variants win, however their products were rounded.
+    if score > scores[slot] + 1e-5:
+        scores[slot], labels[slot], bins[slot] = score, label, in_bin
+    return scores.min()
+
+
+@kernel
+def keep_best(
+    products: Array,
+    first_row: Array,
+    n_rows: Array,
+    effect: Array,
+    loading_start: Array,
+    loadings: Array,
+    size: Array,
+    label: Array,
+    in_bin: Array,
+    centre: Array,
+    width: Array,
+    scores: Array,
+    labels: Array,
+    bins: Array,
+) -> None:
+    """Score blocks for every region, and keep each region's best in `scores`, `labels` and `bins`.
+
+    A block's components are `size` × `n_rows` loadings on consecutive rows of its effect's products.
+    Its score is (norm − centre) / width, with both looked up by its size and the region.
+    """
+    n_regions, n_columns = len(scores), products.shape[2]
+    floor = np.empty(n_regions, np.float32)
+    for region in range(n_regions):
+        floor[region] = scores[region].min()
+    squares = np.empty(n_regions, np.float32)
+    projected = np.empty((len(centre), n_columns), np.float32)
+    for block in range(len(first_row)):
+        k, rows = size[block], products[effect[block], first_row[block] : first_row[block] + n_rows[block]]
+        scale = np.float32(1)
+        if n_rows[block] == 1:
+            scale = abs(loadings[loading_start[block]])
+        else:
+            weights = loadings[loading_start[block] : loading_start[block] + k * n_rows[block]]
+            rows = np.dot(weights.reshape(k, n_rows[block]), rows, projected[:k])
+        flat = rows.reshape(rows.size // n_regions, n_regions)
+        for region in range(n_regions):
+            squares[region] = 0
+        for row in range(len(flat)):
+            for region in range(n_regions):
+                squares[region] += flat[row, region] * flat[row, region]
+        n_above = 0
+        for region in range(n_regions):
+            squares[region] = (scale * np.sqrt(squares[region]) - centre[k, region]) / width[k, region]
+            n_above += squares[region] > floor[region]
+        if n_above:
+            for region in range(n_regions):
+                if squares[region] > floor[region]:
+                    floor[region] = _offer(
+                        scores[region],
+                        labels[region],
+                        bins[region],
+                        squares[region],
+                        label[block],
+                        in_bin[block],
+                    )
+
+
+@kernel
+def count_above_median(products: Array, scale: Array, counts: Array) -> None:
+    """Add, for each column, how many scaled products exceed the null median in square."""
+    for variant in range(len(scale)):
+        limit = np.float32(NULL_MEDIAN / scale[variant] ** 2)
+        for column in range(len(counts)):
+            counts[column] += products[variant, column] * products[variant, column] > limit

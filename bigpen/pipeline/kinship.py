@@ -1,0 +1,94 @@
+"""The genomic relationship matrix, in tiles over samples and variants."""
+
+import tempfile
+from collections.abc import Sequence
+from itertools import combinations_with_replacement, product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bigpen.arrays import spans
+from bigpen.engine.budget import Needs, require_disk
+from bigpen.engine.checkpoints import Arrays, load
+from bigpen.engine.cluster import Resources
+from bigpen.engine.folder import open_run
+from bigpen.engine.progress import messages
+from bigpen.io.rows import RowReader
+from bigpen.io.study import as_study
+from bigpen.pipeline.ancestry import standardized
+from bigpen.pipeline.cohort import choose_cohort
+from bigpen.pipeline.job import Job
+from bigpen.pipeline.ledger import Ledger
+from bigpen.pipeline.prepare import prepared
+from bigpen.pipeline.settings import Analysis
+
+_TILE_SAMPLES = 2048
+_FEWEST_TASKS = 16
+
+
+def _tile_product(job: Job, task: tuple[tuple[slice, slice], slice]) -> Arrays:
+    (rows, columns), span = task
+    left, right = (RowReader(job.study, "call_dosage", job.cohort.samples[part]) for part in (rows, columns))
+    total = np.zeros((left.n_samples, right.n_samples))
+    for tile in spans(
+        span.stop - span.start, 8192 if job.task_bytes >= 20_000 * 8 * left.n_samples else 1024
+    ):
+        variants = job.variants.read(span.start + tile.start, span.start + tile.stop)
+        values = standardized(left, variants)
+        total += values.T @ (values if rows == columns else standardized(right, variants))
+    return {"product": total}
+
+
+def kinship(
+    study: Any,
+    *,
+    maf: float = 0.01,
+    max_missing: float = 0.05,
+    hwe: float = 0.0,
+    chromosomes: str | Sequence[str] = (),
+    keep: str | Path | None = None,
+    remove: str | Path | None = None,
+    allow_heavy_filtering: bool = False,
+    scratch: str | Path | None = None,
+    workers: int | None = None,
+    memory: str | int | None = None,
+    scheduler: str | Path | None = None,
+    client: Any = None,
+    quiet: bool = False,
+) -> pd.DataFrame:
+    """ZZᵀ/p as a samples × samples table, where Z holds the p filtered variants, each with variance 1.
+
+    Siblings score about 0.5. The filters are those of `gwas`, except that Hardy–Weinberg is off, as
+    structure and inbreeding break it. Tiles pass through a temporary folder within `scratch`, which all
+    workers must see: the system's for a local run, and the study's parent folder on a cluster.
+    """
+    analysis = Analysis.from_arguments(locals())
+    source = as_study(study)
+    if scratch is None and (scheduler is not None or client is not None):
+        scratch = source.path.parent
+    with (
+        messages(quiet),
+        tempfile.TemporaryDirectory(prefix="bigpen-kinship-", dir=scratch) as folder,
+        open_run(folder, "kinship", {}, None) as run,
+    ):
+        ledger = Ledger(source)
+        cohort = choose_cohort(ledger, analysis)
+        side = min(len(cohort), _TILE_SAMPLES)
+        tiles = list(combinations_with_replacement(spans(len(cohort), _TILE_SAMPLES), 2))
+        require_disk(
+            run.folder, 8 * side**2 * (len(tiles) + _FEWEST_TASKS), "Give scratch= a folder with more room."
+        )
+        needs = Needs(task=16 * side**2 + 16_000 * side, client=8 * len(cohort) ** 2 + 16 * side**2)
+        resources = Resources(workers, memory, scheduler, client, quiet)
+        with prepared(run, ledger, analysis, cohort, resources, needs) as (engine, job):
+            n_parts = -(-_FEWEST_TASKS // len(tiles))
+            tasks = list(product(tiles, spans(job.n_variants, 8192 * -(-job.n_variants // (8192 * n_parts)))))
+            paths = engine.checkpointed(run.work / "kinship", _tile_product, job, tasks)
+        matrix = np.zeros((len(cohort), len(cohort)))
+        for ((rows, columns), _), path in zip(tasks, paths, strict=True):
+            matrix[rows, columns] += load(path)["product"] / job.n_variants
+            matrix[columns, rows] = matrix[rows, columns].T
+        ids = pd.Index(source.read("sample_id")[job.cohort.samples].tolist(), name="sample")
+    return pd.DataFrame(matrix, index=ids, columns=ids, copy=False)

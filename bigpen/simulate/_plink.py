@@ -1,0 +1,64 @@
+"""Write simulated or real genotypes as a PLINK fileset, a block at a time."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bigpen.arrays import Array, spans
+from bigpen.errors import require
+from bigpen.io.contigs import normalise_contig
+from bigpen.io.genotype_formats import GenotypeOptions, genotype_path, open_genotypes
+from bigpen.io.notes import warn
+from bigpen.io.study import MISSING_CALL
+from bigpen.io.variants import Variants
+
+_MAGIC = bytes([0x6C, 0x1B, 0x01])
+_BLOCK_CELLS = 2**24
+
+
+def write_plink(bed: Path, samples: Sequence[str], variants: pd.DataFrame, dosages: Iterable[Array]) -> None:
+    """bed-reader writes a variant at a time, which takes minutes at biobank size, so the bits are packed here."""
+    bed.with_suffix(".fam").write_text(
+        "".join(f"{name} {name} 0 0 0 -9\n" for name in samples), encoding="utf-8"
+    )
+    bim = variants.assign(cm=0)[["chrom", "variant", "cm", "pos", "counted", "other"]]
+    bim.to_csv(bed.with_suffix(".bim"), sep="\t", header=False, index=False)
+    with bed.open("wb") as file:
+        file.write(_MAGIC)
+        for block in dosages:
+            # Two copies of A1 are 00, one is 10, none is 11, and a missing call is 01.
+            codes = np.zeros((len(block), -(-len(samples) // 4) * 4), np.uint8)
+            codes[:, : len(samples)] = 2 * (block < 2).view(np.uint8) + ((block == 0) | (block > 2))
+            words = codes.view("<u4")
+            file.write((words | words >> 6 | words >> 12 | words >> 18).astype(np.uint8).tobytes())
+
+
+@contextmanager
+def real_genotypes(path: str | Path) -> Iterator[tuple[list[str], pd.DataFrame, Iterator[Array]]]:
+    """The samples, variants and blocks of hard calls of a genotype file."""
+    with tempfile.TemporaryDirectory(prefix="bigpen-") as scratch:
+        file = open_genotypes(genotype_path(path), Path(scratch), GenotypeOptions())
+        names, everyone = list(map(str, file.samples.iid)), np.arange(file.n_samples)
+        require(
+            len(set(names)) == len(names) and all(len(name.split()) == 1 for name in names),
+            f"{path} has sample ids that repeat or hold spaces, and a simulation needs plain, distinct ones.",
+        )
+        surveys = [file.survey(part, everyone) for part in range(file.n_parts())]
+        if any(survey.fractional for survey in surveys):
+            warn(f"{path} holds fractional dosages, which the simulated fileset rounds to calls.")
+        found = Variants.join([survey.variants for survey in surveys])
+        table = {"variant": found.name, "counted": found.counted, "other": found.other}
+        variants = pd.DataFrame({name: values.tolist() for name, values in table.items()}).replace("", ".")
+        variants = variants.assign(chrom=[normalise_contig(name) for name in found.chrom], pos=found.position)
+
+        def blocks() -> Iterator[Array]:
+            for part, survey in enumerate(surveys):
+                for span in spans(len(survey.variants), max(1, _BLOCK_CELLS // len(names))):
+                    stored, _ = file.read(part, survey.variants.locator[span], everyone, slice(0, len(names)))
+                    yield np.nan_to_num(np.rint(stored), nan=MISSING_CALL).astype(np.uint8)
+
+        yield names, variants, blocks()

@@ -1,0 +1,214 @@
+"""Write a whole simulated study as the files that users have."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from bed_reader import open_bed
+
+from bigpen.arrays import spans
+from bigpen.engine.budget import require_disk
+from bigpen.engine.folder import file_stamp, open_run
+from bigpen.engine.progress import log, messages, progress_bar
+from bigpen.errors import InputError, require
+from bigpen.io.genes import read_genes
+from bigpen.io.genotype_formats import genotype_path
+from bigpen.io.result import write_tsv
+from bigpen.io.text import existing
+from bigpen.selection.resampling import stream
+from bigpen.simulate._brain import Atlas, real_atlas, simulate_atlas
+from bigpen.simulate._genome import simulate_dosages, simulate_genes, simulate_variants
+from bigpen.simulate._plink import real_genotypes, write_plink
+from bigpen.simulate._signals import Scanner, Signal, simulate_covariates
+
+
+@dataclass(frozen=True)
+class Size:
+    samples: int
+    variants: int
+    chromosomes: int
+    genes: int
+    grid: tuple[int, int, int]
+    voxels: int
+    regions: int
+    signals: int
+
+
+SIZES = {
+    "tiny": Size(200, 1500, 2, 50, (12, 14, 10), 600, 4, 2),
+    "demo": Size(400, 30_000, 6, 1500, (36, 44, 34), 16_000, 16, 6),
+    "adni": Size(373, 564_636, 22, 29_458, (160, 160, 96), 349_182, 106, 12),
+    "biobank": Size(10_000, 500_000, 22, 20_000, (30, 36, 28), 9000, 12, 6),
+}
+# Planted in turn: the level that the effect acts in, the number of causal variants, and whether it is focal.
+_KINDS = (
+    (None, 1, False),
+    ("AD", 1, False),
+    (None, 1, True),
+    (None, 4, False),
+    ("MCI", 1, True),
+    (None, 4, True),
+)
+# Samples × share of variance: far enough past genome-wide significance that a working analysis finds it.
+_STRENGTH = 120
+_LARGEST_SHARE = 0.4
+_TRUTH = ["region", "effect", "chrom", "start", "end", "gene", "variants", "extent", "peak_trait", "share"]
+
+
+def _causal_sets(
+    bed: Path, variants: pd.DataFrame, genes: pd.DataFrame, random: np.random.Generator
+) -> Iterator[Any]:
+    """Genes in random order, each with its common variants and their dosages."""
+    by_chrom = variants.groupby("chrom").indices
+    position = variants["pos"].to_numpy()
+    with open_bed(bed, fam_filepath=bed.with_suffix(".fam"), sid_count=len(variants), num_threads=1) as file:
+        for gene in genes.iloc[random.permutation(len(genes))].itertuples():
+            rows = by_chrom.get(gene.chrom, np.empty(0, np.int64))
+            rows = rows[(position[rows] >= gene.start) & (position[rows] <= gene.end)][:200]
+            dosages = file.read(np.s_[:, rows], dtype="float64").T
+            frequency = np.nan_to_num(dosages).mean(axis=1) / 2
+            common = (np.abs(frequency - 0.5) < 0.35) & (np.isnan(dosages).mean(axis=1) < 0.02)
+            common &= np.nan_to_num(dosages).std(axis=1) > 0
+            yield gene.gene, rows[common], dosages[common]
+
+
+def _plant(
+    folder: Path,
+    variants: pd.DataFrame,
+    genes: pd.DataFrame,
+    atlas: Atlas,
+    diagnosis: pd.Series,
+    count: int,
+    seed: int,
+) -> tuple[list[Signal], pd.DataFrame]:
+    random = stream(seed, "signals")
+    values, sizes = np.unique(atlas.region, return_counts=True)
+    regions = random.permutation(values[sizes >= np.median(sizes) / 2])
+    require(
+        count <= len(regions), f"--signals {count} is too many: {len(regions)} regions can take one each."
+    )
+    share = min(_LARGEST_SHARE, _STRENGTH / len(diagnosis))
+    candidates = _causal_sets(folder / "genotypes.bed", variants, genes, random)
+    signals, truth = [], []
+    for region, (level, n_causal, focal) in zip(regions, islice(cycle(_KINDS), count), strict=False):
+        gene, rows, dosages = next(
+            (found for found in candidates if len(found[1]) >= n_causal), (None, None, None)
+        )
+        if gene is None:
+            raise InputError(f"Too few genes hold common variants to plant {count} signals. Lower --signals.")
+        chosen = np.sort(random.choice(len(rows), n_causal, replace=False))
+        carriers = np.ones(len(diagnosis), bool) if level is None else (diagnosis == level).to_numpy()
+        signals.append(Signal.place(atlas, region, focal, dosages[chosen], carriers, share, random))
+        causal = variants.iloc[rows[chosen]]
+        peak = atlas.voxels[signals[-1].voxels[signals[-1].pattern.argmax()]]
+        place = (
+            causal["chrom"].iloc[0],
+            causal["pos"].min(),
+            causal["pos"].max(),
+            gene,
+            ",".join(causal["variant"]),
+        )
+        shape = "focal" if focal else "region-wide", "_".join(map(str, peak)), share
+        truth.append((str(region), "main" if level is None else f"diagnosis:{level}", *place, *shape))
+    return signals, pd.DataFrame(truth, columns=_TRUTH)
+
+
+def _write_scans(folder: Path, atlas: Atlas, scanner: Scanner, samples: list[str], quiet: bool) -> None:
+    nib.save(nib.Nifti1Image(atlas.labels, atlas.affine), folder / "atlas.nii.gz")
+    paths = [f"scans/{number:06d}.nii.gz" for number in range(1, len(samples) + 1)]
+    (folder / "scans").mkdir(exist_ok=True)
+    volume = np.zeros(atlas.labels.shape, np.float32, order="F")
+    with progress_bar("scans", len(samples), quiet) as advance:
+        for span in spans(len(samples), scanner.batch):
+            for path, values in zip(paths[span], scanner.scans(span), strict=True):
+                volume[tuple(atlas.voxels.T)] = values
+                nib.save(nib.Nifti1Image(volume, atlas.affine), folder / path)
+                advance()
+    write_tsv(folder / "images.tsv", pd.DataFrame({"sample": samples, "path": paths}))
+
+
+def _write(
+    folder: Path, size: Size, n_signals: int, seed: int, real: dict[str, Path], quiet: bool
+) -> dict[str, int]:
+    if "atlas" in real:
+        atlas = real_atlas(real["atlas"])
+    else:
+        atlas = simulate_atlas(size.grid, size.voxels, size.regions, stream(seed, "atlas"))
+    with ExitStack() as stack:
+        if "genotypes" in real:
+            samples, variants, dosages = stack.enter_context(real_genotypes(real["genotypes"]))
+        else:
+            samples = [f"S{number:05d}" for number in range(1, size.samples + 1)]
+            variants = simulate_variants(size.variants, size.chromosomes, stream(seed, "variants"))
+            sizes = variants.groupby("chrom", sort=False).size().to_numpy()
+            dosages = simulate_dosages(size.samples, sizes, stream(seed, "genotypes"))
+        require_disk(folder, len(samples) * (len(variants) / 4 + 4 * len(atlas.region)))
+        write_plink(folder / "genotypes.bed", samples, variants, dosages)
+    if "genes" in real:
+        genes = pd.DataFrame(read_genes(real["genes"], {}), columns=["gene", "chrom", "start", "end"])
+    else:
+        genes = simulate_genes(
+            variants, max(1, len(variants) * size.genes // size.variants), stream(seed, "genes")
+        )
+    covariates = simulate_covariates(samples, stream(seed, "covariates"))
+    signals, truth = _plant(folder, variants, genes, atlas, covariates["diagnosis"], n_signals, seed)
+    _write_scans(folder, atlas, Scanner(atlas, covariates, signals, stream(seed, "scans")), samples, quiet)
+    for name, table in (("genes", genes), ("covariates", covariates), ("truth", truth)):
+        write_tsv(folder / f"{name}.tsv", table)
+    counts = {
+        "samples": len(samples),
+        "variants": len(variants),
+        "genes": len(genes),
+        "voxels": len(atlas.region),
+    }
+    return {**counts, "regions": len(np.unique(atlas.region)), "signals": n_signals}
+
+
+def write_study(
+    folder: str | Path,
+    *,
+    size: str = "demo",
+    signals: int | None = None,
+    seed: int = 0,
+    genotypes: str | Path | None = None,
+    atlas: str | Path | None = None,
+    genes: str | Path | None = None,
+    quiet: bool = False,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Write genotypes, scans, an atlas, genes and covariates to `folder`, and return the planted signals.
+
+    `size` is tiny, demo, adni or biobank. Real `genotypes`, an `atlas` or `genes` replace the simulated
+    ones; the scans and covariates are always simulated.
+    """
+    require(size in SIZES, f"--size must be one of {', '.join(SIZES)}, not {size!r}.")
+    signals = SIZES[size].signals if signals is None else signals
+    require(signals >= 0 and seed >= 0, "--signals and --seed must not be negative.")
+    real = {name: existing(path) for name, path in (("atlas", atlas), ("genes", genes)) if path}
+    real |= {"genotypes": genotype_path(genotypes)} if genotypes else {}
+    settings = {
+        "size": size,
+        "signals": signals,
+        "seed": seed,
+        **{name: str(path) for name, path in real.items()},
+    }
+    stamps = [file_stamp(path) for path in real.values()]
+    with messages(quiet), open_run(folder, "simulation", settings, stamps, overwrite=overwrite) as run:
+        if not run.finished:
+            with run.stage("simulate"):
+                counts = _write(run.staging, SIZES[size], signals, seed, real, quiet)
+            run.publish({"counts": counts})
+            log.info(
+                "Simulated %s in %s.",
+                ", ".join(f"{count:,} {name}" for name, count in counts.items()),
+                folder,
+            )
+    return pd.read_csv(
+        Path(folder) / "truth.tsv", sep="\t", dtype={"region": str, "chrom": str}, keep_default_na=False
+    )

@@ -1,0 +1,94 @@
+"""Main and interaction effects of columns, computed without building interaction columns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigpen.arrays import Array, spans
+
+SEGMENT_SAMPLES = 8192
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Effect e of a column x is x · multipliers[e], less its projection on `basis`.
+
+    Effect 0 is the main effect. For a factor, samples are sorted by level, level l spans
+    bounds[l]:bounds[l + 1], and effect l > 0 is its indicator. For a number, there is one level.
+    """
+
+    multipliers: Array  # effects × samples
+    bounds: Array
+    basis: Array  # orthonormal rows that span the covariates
+
+    def __len__(self) -> int:
+        return len(self.multipliers)
+
+    @property
+    def is_numeric(self) -> bool:
+        return len(self) > len(self.bounds) - 1
+
+    @cached_property
+    def segments(self) -> list[tuple[int, slice]]:
+        """The tiles over samples: each one's level and span."""
+        return [
+            (level, slice(int(first + span.start), int(first + span.stop)))
+            for level, (first, size) in enumerate(zip(self.bounds, np.diff(self.bounds), strict=False))
+            for span in spans(size, SEGMENT_SAMPLES)
+        ]
+
+    def adjust(self, rows: Array) -> Array:
+        """`rows` less their projection on the covariates."""
+        basis = self.basis.astype(rows.dtype, copy=False)
+        return rows - (rows @ basis.T) @ basis
+
+    def columns(self, rows: Array, effect: int) -> Array:
+        return self.adjust(rows * self.multipliers[effect].astype(rows.dtype) if effect else rows)
+
+    def products(self, pieces: Iterable[Array], right: Array, out: Array | None = None) -> Array:
+        """(rows · multipliers[e]) @ right.T for every effect, from one product per level.
+
+        `pieces` yields the rows' values on each of `segments`, or is the rows themselves.
+        """
+        started = set()
+        for (level, span), piece in zip(self.segments, self._cut(pieces), strict=True):
+            if out is None:
+                out = np.empty((len(self), len(piece), len(right)), piece.dtype)
+            sides = {level: right[:, span]}
+            if self.is_numeric:
+                sides[1] = right[:, span] * self.multipliers[1, span].astype(right.dtype)
+            for slot, side in sides.items():
+                if slot in started:
+                    out[slot] += piece @ side.T
+                else:
+                    np.matmul(piece, side.T, out=out[slot])
+                    started.add(slot)
+        assert out is not None
+        for level in range(1, len(self.bounds) - 1):
+            out[0] += out[level]
+        return out
+
+    def cross_products(self, pieces: Iterable[Array]) -> tuple[Array, Array]:
+        """Each row's Gram matrix over its adjusted effects, and their loadings on the basis, in float64."""
+        raw = loadings = np.float64(0)
+        for (_, span), single in zip(self.segments, self._cut(pieces), strict=True):
+            piece, multipliers = single.astype(float), self.multipliers[:, span]
+            loadings = loadings + np.stack(
+                [piece @ (self.basis[:, span] * row).T for row in multipliers], axis=1
+            )
+            pairs = (multipliers[:, None] * multipliers).reshape(len(self) ** 2, -1)
+            raw = raw + (np.square(piece, out=piece) @ pairs.T).reshape(-1, len(self), len(self))
+        grams = raw - loadings @ loadings.transpose(0, 2, 1)
+        # An effect that the covariates explain is left with rounding error only.
+        alive = np.einsum("vee->ve", grams) > 1e-8 * np.einsum("vee->ve", raw)
+        return grams * alive[:, :, None] * alive[:, None, :], loadings
+
+    def _cut(self, pieces: Iterable[Array]) -> Iterable[Array]:
+        return (pieces[:, span] for _, span in self.segments) if isinstance(pieces, np.ndarray) else pieces
+
+
+def inverse_root(squares: Array) -> Array:
+    """1/√squares, and 0 where a column has no length."""
+    return np.divide(1, np.sqrt(np.maximum(squares, 0)), out=np.zeros_like(squares), where=squares > 0)
