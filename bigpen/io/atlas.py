@@ -50,8 +50,8 @@ def _whole_labels(values: Array, path: Path) -> Array:
     labels = np.rint(values) if values.dtype.kind == "f" else values
     require(
         np.isfinite(labels).all() and np.allclose(values, labels, rtol=0, atol=0.01) and labels.max() < 2**31,
-        f"{path} holds values that are not whole numbers, so it is a probability map or was interpolated. Give an "
-        "atlas of labels, resampled by nearest neighbour if at all.",
+        f"{path} holds values that are not whole numbers, so it is a probability map or was interpolated. "
+        "Give an atlas of labels, resampled by nearest neighbour if at all.",
     )
     return labels.astype(np.int32)
 
@@ -73,8 +73,8 @@ def _volume_atlas(options: AtlasOptions, grid: Grid, counts: Counts) -> tuple[Ar
         unnamed = [value for value in present.tolist() if value not in labels]
         require(
             len(unnamed) < len(present),
-            f"{options.labels} names none of the values in {path}: it has {some(labels)} against {some(present)}. "
-            "Give the label table of this atlas.",
+            f"{options.labels} names none of the values in {path}: it has {some(labels)} against "
+            f"{some(present)}. Give the label table of this atlas.",
         )
         unused = [name for value, name in labels.items() if value and value not in present]
         note(counts, "regions_named_by_their_atlas_value", len(unnamed), unnamed)
@@ -84,8 +84,8 @@ def _volume_atlas(options: AtlasOptions, grid: Grid, counts: Counts) -> tuple[Ar
     atlas = grid.resample(atlas, own)
     require(
         atlas.any(),
-        f"No region of {path} lies within the scans: it has {own}, and they have {grid}. Give an atlas in the "
-        "scans' space.",
+        f"No region of {path} lies within the scans: it has {own}, and they have {grid}. Give an atlas in "
+        "the scans' space.",
     )
     return atlas.ravel(order="F"), _region_names(present, labels)
 
@@ -95,8 +95,8 @@ def _reference(atlas: Array, names: Mapping[int, str], options: AtlasOptions) ->
     for name in options.reference_region:
         if name not in value_of or not (atlas == value_of[name]).any():
             raise InputError(
-                f"--reference-region {quoted(name)} is no region of {options.atlas[0]} within the scans. Give a "
-                f"name or a value, such as {some(names.values())}."
+                f"--reference-region {quoted(name)} is no region of {options.atlas[0]} within the scans. "
+                f"Give a name or a value, such as {some(names.values())}."
             )
     return np.flatnonzero(np.isin(atlas, [value_of[name] for name in options.reference_region]))
 
@@ -147,8 +147,8 @@ def _volume_layout(scans: Sequence[Scan], options: AtlasOptions, counts: Counts)
         x = voxels @ grid.affine[0, :3] + grid.affine[0, 3]
         require(
             x.min() < -1e-3 and x.max() > 1e-3,
-            f"--split-hemispheres cuts at x = 0 mm, and {options.atlas[0]} lies on one side of that. Give scans "
-            "and an atlas in a standard space.",
+            f"--split-hemispheres cuts at x = 0 mm, and {options.atlas[0]} lies on one side of that. Give "
+            "scans and an atlas in a standard space.",
         )
         aside = np.abs(x) > 1e-3
         note(counts, "voxels_dropped_on_the_midline", (~aside).sum())

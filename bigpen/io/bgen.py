@@ -24,7 +24,7 @@ from bigpen.io.variants import Variants
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
     library = optional("bgen", "bgen", path)
-    # The library logs to the root logger, which would give that a handler and print every later message twice.
+    # The library logs to the root logger, which would then print every later message twice.
     handler = logging.NullHandler()
     logging.root.addHandler(handler)
     try:
@@ -57,7 +57,8 @@ def _samples(path: Path, reader: Any) -> Samples:
     listed = _read_sample_file(beside)
     require(
         len(listed.iid) == header.nsamples,
-        f"{beside} lists {len(listed.iid)} samples, and {path} holds {header.nsamples}. Give its own .sample file.",
+        f"{beside} lists {len(listed.iid)} samples, and {path} holds {header.nsamples}. Give its own "
+        ".sample file.",
     )
     if header.has_sample_ids and (own := list(reader.samples)) not in (listed.iid, listed.full_ids()):
         require(
@@ -141,8 +142,8 @@ class BgenFile(GenotypeFile):
         chosen = samples[tile]
         dosage, bits = np.empty((len(locators), len(chosen)), np.float32), np.empty(len(locators), np.uint8)
         with _open(self.path) as reader:
-            # Indexing the reader would walk the whole file in every task, or trust a .bgi that may be stale. Its
-            # variants say how to rebuild one from an offset.
+            # Indexing the reader would walk the whole file in every task, or trust a .bgi that may be stale.
+            # Its variants say how to rebuild one from an offset.
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
                 rebuild, (stream, _, *layout) = next(reader).__reduce__()
             for row, (offset, allele) in enumerate(locators.tolist()):

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigpen.arrays import Array
 from bigpen.errors import InputError, require
-from bigpen.io.notes import log, quoted, some, warn
+from bigpen.io.notes import log, quoted, warn, warn_of_lookalikes
 from bigpen.io.samples import SAMPLE_COLUMNS, Samples, id_columns, samples_are_columns, table_samples
 from bigpen.io.table import TEXT, Table, as_text, first_repeat, is_missing, read_table
 
@@ -73,12 +73,7 @@ def typed_column(table: Table, column: int, *, factor: bool = False) -> Array:
     true_words = sum(not _FORMATTED_NUMBER.fullmatch(cell) for cell in cells[words])
     if factor or 2 * true_words > (~missing).sum():
         cells[missing] = ""
-        levels = sorted(set(cells.tolist()))
-        if (twin := first_repeat(level.casefold() for level in levels)) is not None:
-            twins = some(level for level in levels if level.casefold() == twin)
-            warn(
-                f"{table.path}: {quoted(table.columns[column])} has levels that differ only in case: {twins}."
-            )
+        warn_of_lookalikes(f"{table.path}, column {quoted(table.columns[column])},", cells.tolist())
         return cells
     for row in np.flatnonzero(words | np.isinf(values))[:1]:
         raise InputError(

@@ -94,8 +94,8 @@ def _annotation(path: Path) -> Iterator[Gene]:
         cells = line.rstrip("\n").split("\t")
         require(
             len(cells) >= 9 and all(re.fullmatch("[0-9]{1,15}", cell) for cell in cells[3:5]),
-            f"{path}, line {number}, is not GTF or GFF3. It needs 9 cells between tabs, with positions in the "
-            "fourth and fifth.",
+            f"{path}, line {number}, is not GTF or GFF3. It needs 9 cells between tabs, with positions in "
+            "the fourth and fifth.",
         )
         tags = dict(_GTF_ATTRIBUTE.findall(cells[8]))
         if "gene_id" not in tags:
@@ -136,8 +136,8 @@ def _recognise(path: Path) -> tuple[str, Iterator[Gene]]:
     if re.fullmatch(".nnw", kinds):
         return "a PLINK glist", _positional(path, width, 3, 0, 1, base=1)
     raise InputError(
-        f"{path} starts with {some(cells, 6)}, which is not GTF, GFF3, refGene, glist or gene.loc. Give a table "
-        "the header gene, chrom, start, end; give a BED file a name that ends in .bed."
+        f"{path} starts with {some(cells, 6)}, which is not GTF, GFF3, refGene, glist or gene.loc. Give a "
+        "table the header gene, chrom, start, end; give a BED file a name that ends in .bed."
     )
 
 
@@ -209,8 +209,8 @@ def place_genes(
     inside = int((depth > 0).sum())
     require(
         inside,
-        f"No variant lies within {flank} bases of a gene in {path}. Check that the genes and the genotypes are "
-        "on the same genome build, or widen --flank.",
+        f"No variant lies within {flank} bases of a gene in {path}. Check that the genes and the genotypes "
+        "are on the same genome build, or widen --flank.",
     )
     if flank and counts.get("genes_named_by_position", 0) >= len(genes):
         warn(

@@ -47,8 +47,8 @@ def open_genotypes(path: Path, scratch: Path, options: GenotypeOptions) -> Genot
         return GenotypeTable(path, scratch, options.variants, options.sample_column)
     require(
         not is_table,
-        f"{path} is not .bed, .pgen, .bgen, .vcf, .bcf or a VCF Zarr store. If it is a table of dosages, give "
-        "--variants with the columns variant, chrom and pos; convert other formats with plink2.",
+        f"{path} is not .bed, .pgen, .bgen, .vcf, .bcf or a VCF Zarr store. If it is a table of dosages, "
+        "give --variants with the columns variant, chrom and pos; convert other formats with plink2.",
     )
     require(
         not options.variants, f"--variants is for a table of dosages, and {path} places its own variants."

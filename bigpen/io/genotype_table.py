@@ -40,8 +40,8 @@ class GenotypeTable(GenotypeFile):
         unlisted = [name for name in names if name not in row_of]
         require(
             not unlisted,
-            f"{variants} does not list {len(unlisted)} of the variants in {path}: {some(unlisted)}. Add them, "
-            "with chrom 0 and pos 0 if their place is unknown.",
+            f"{variants} does not list {len(unlisted)} of the variants in {path}: {some(unlisted)}. Add "
+            "them, with chrom 0 and pos 0 if their place is unknown.",
         )
         super().__init__(path, scratch, samples)
         self.n_variants, self._n_unused = len(names), len(row_of) - len(names)
@@ -63,8 +63,8 @@ class GenotypeTable(GenotypeFile):
     def _inspect(self, table: Table, columns: list[int], values: Array) -> None:
         for row, index in np.argwhere((values < 0) | (values > 2))[:1]:
             raise InputError(
-                f"{table.place(row, columns[index])}: {values[row, index]:g} is not a dosage. Count copies of one "
-                "allele, from 0 to 2, and write NA where a call is missing."
+                f"{table.place(row, columns[index])}: {values[row, index]:g} is not a dosage. Count copies "
+                "of one allele, from 0 to 2, and write NA where a call is missing."
             )
         self._fractional |= is_fractional(values)
         self._diploid |= bool((values > 1).any())

@@ -32,6 +32,7 @@ class GenotypeFile(ABC):
     """Opening reads the samples. Tasks then survey the file's parts, and read blocks of its dosages."""
 
     counted_allele: str  # for the record
+    bytes_per_call = 14  # in a task: the floats that are read, their reordered copy, the tile and its masks
     n_variants = 0  # where a header tells
 
     def __init__(self, path: Path, scratch: Path, samples: Samples) -> None:
@@ -64,7 +65,7 @@ def ploidy_bits(ploidy: Array) -> Array:
 
 
 def count_allele(calls: Array, allele: Any) -> Array:
-    """Copies of `allele` in calls (..., ploidy), where -1 is missing and -2 pads. A half-missing call is NaN."""
+    """Copies of `allele` in calls (..., ploidy), where -2 pads; NaN if any allele is missing (-1)."""
     copies, missing = np.zeros(calls.shape[:-1], np.float32), calls[..., 0] < 0
     for index in range(calls.shape[-1]):
         copies += calls[..., index] == allele

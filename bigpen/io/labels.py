@@ -43,7 +43,7 @@ def _from_header(path: Path) -> list[Entry]:
 
 
 def _from_lines(path: Path) -> list[Entry]:
-    """Lines with a value and a name, and perhaps colours or codes: MRIcron, FreeSurfer, ITK-SNAP, SPM's AAL."""
+    """Lines with a value and a name, and perhaps colours or codes: MRIcron, FreeSurfer, ITK-SNAP, AAL."""
     delimiter = find_delimiter(path)
     rows = [(n, [c for c in cells if c]) for n, cells in read_rows(path, delimiter) if cells[0][:1] != "#"]
     if rows and not any(map(_WHOLE.fullmatch, rows[0][1])):

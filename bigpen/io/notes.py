@@ -1,6 +1,7 @@
 """Telling the user what a reader dropped, filled or assumed."""
 
 import logging
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from itertools import islice
@@ -22,6 +23,19 @@ def note(counts: Counts, name: str, number: float, examples: Iterable[Any] = ())
 
 def warn(message: str) -> None:
     warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def warn_of_lookalikes(place: str, names: Iterable[str]) -> None:
+    """Warn of different names that were probably meant as one."""
+    seen: dict[str, str] = {}
+    for name in names:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if twin != name:
+            warn(
+                f"{place} has both {quoted(twin)} and {quoted(name)}, which are kept apart. Is one a typing "
+                "slip?"
+            )
+            return
 
 
 def some(names: Iterable[Any], limit: int = 4) -> str:

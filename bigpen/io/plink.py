@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from bed_reader import open_bed
 
 from bigpen.arrays import Array, offsets, spans
 from bigpen.errors import require
 from bigpen.io.contigs import bare_contig, normalise_contig
 from bigpen.io.genotypes import DIPLOID, OTHER_PLOIDY, GenotypeFile, Survey, count_allele, is_fractional
+from bigpen.io.notes import warn
 from bigpen.io.samples import Samples, table_samples
 from bigpen.io.table import Table, first_rows, read_blocks, read_table
 from bigpen.io.text import SPACES, first_bytes, optional, reading
@@ -50,7 +52,7 @@ def _variant_blocks(path: Path) -> Iterator[Table]:
 
 
 def _read_variants(path: Path) -> Variants:
-    """One entry a line. A locator holds the line's index, and whether PLINK may have doubled haploid calls."""
+    """A locator holds the line's index, and whether PLINK may have doubled haploid calls."""
     parts, done = [], 0
     for block in _variant_blocks(path):
         chrom, name, other, counted = (
@@ -81,6 +83,7 @@ def _doubled(variants: Variants) -> dict[str, int]:
 
 class BedFile(GenotypeFile):
     counted_allele = "A1, the fifth column of the .bim"
+    bytes_per_call = 7
 
     def __init__(self, path: Path, scratch: Path) -> None:
         require(
@@ -90,6 +93,20 @@ class BedFile(GenotypeFile):
         self.bim, self.fam = companions(path)
         super().__init__(path, scratch, _read_samples(self.fam))
         self.n_variants = (path.stat().st_size - 3) // -(-self.n_samples // 4)
+        self._check_padding()
+
+    def _check_padding(self) -> None:
+        """A byte holds four calls, so a line lost from the .fam may show only in the spare bits."""
+        padded = 4 * -(-self.n_samples // 4)
+        if padded == self.n_samples or self.path.stat().st_size != 3 + self.n_variants * padded // 4:
+            return
+        with reading(self.path, "PLINK 1"), open_bed(self.path, padded, self.n_variants) as bed:
+            spare = bed.read(([self.n_samples], slice(0, 1000)), dtype="int8", num_threads=1)
+        if len(np.unique(spare)) > 1:
+            warn(
+                f"{self.path} seems to hold more samples than the {self.n_samples} in {self.fam.name}. If a "
+                "line was removed from that file, genotypes go to the wrong samples: restore it."
+            )
 
     def survey(self, _part: int, _samples: Array) -> Survey:
         variants = _read_variants(self.bim)
@@ -103,8 +120,6 @@ class BedFile(GenotypeFile):
         return Survey(variants, counts=_doubled(variants))
 
     def read(self, _part: int, locators: Array, samples: Array, tile: slice) -> tuple[Array, Array]:
-        from bed_reader import open_bed
-
         with reading(self.path, "PLINK 1"), open_bed(self.path, self.n_samples, self.n_variants) as bed:
             calls = bed.read((samples[tile], locators[:, 0]), dtype="int8", order="F", num_threads=1).T
         # Missing is -127, and the study's mark for it is -1 as a byte.

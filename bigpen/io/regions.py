@@ -7,7 +7,7 @@ import numpy as np
 
 from bigpen.arrays import Array
 from bigpen.errors import require
-from bigpen.io.notes import Counts, note, quoted, some
+from bigpen.io.notes import Counts, note, quoted, some, warn_of_lookalikes
 from bigpen.io.table import read_table
 from bigpen.io.text import plain_suffix, read_rows
 
@@ -41,6 +41,7 @@ def read_sets(path: str | Path) -> dict[str, list[str]]:
     for member, name in zip(members.tolist(), names.tolist(), strict=True):
         if name:
             sets.setdefault(name, []).append(member)
+    warn_of_lookalikes(str(path), sets)
     return sets
 
 

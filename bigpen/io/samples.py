@@ -36,7 +36,7 @@ def id_columns(table: Table, sample_column: str | None = None) -> list[int]:
     """The column of sample ids (by its name, else the first), then that of families if there is one."""
     family = table.find("FID")
     sample = table.find(*[sample_column] if sample_column else [], *SAMPLE_COLUMNS) or 0
-    return [sample] if family in (None, sample) else [sample, family]  # type: ignore[list-item]
+    return [sample] if family is None or family == sample else [sample, family]
 
 
 def table_samples(table: Table, sample_column: str | None = None) -> Samples:
@@ -53,8 +53,8 @@ def samples_are_columns(path: Path, header: Sequence[str], rows: Samples, known:
     starts_with_sample = "_".join(header[:2]) in known or (down and header[0] in known)
     require(
         not starts_with_sample,
-        f"{path} seems to have no header: its first line starts with {some(header[:2])}, which names a sample. "
-        "Add a line that names the columns.",
+        f"{path} seems to have no header: its first line starts with {some(header[:2])}, which names a "
+        "sample. Add a line that names the columns.",
     )
     require(
         not (across and down),
@@ -109,8 +109,9 @@ def match_samples(files: Sequence[Samples], counts: Counts) -> tuple[Array, list
         present = set(own)
         require(
             not present.isdisjoint(shared),
-            f"{file.path} shares no sample with {' and '.join(str(other.path) for other in files[:index][-3:])}: "
-            f"it has {some(own)} against {some(shared)}. Ids are compared as text; make them the same.",
+            f"{file.path} shares no sample with "
+            f"{' and '.join(str(other.path) for other in files[:index][-3:])}: it has {some(own)} against "
+            f"{some(shared)}. Ids are compared as text; make them the same.",
         )
         shared = [key for key in shared if key in present]
     kept, places = set(shared), []

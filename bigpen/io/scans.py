@@ -1,8 +1,10 @@
 """The list of scans, and the traits of one scan."""
 
 import math
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,17 +21,29 @@ Scan = dict[str, Path]  # one sample's files, under "path" or under "lh" and "rh
 _PATH_COLUMNS = {"path": ("path", "file", "filename"), "lh": ("lh", "left"), "rh": ("rh", "right")}
 
 
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError:  # such as a name that is too long
+        return False
+
+
+def _file(folder: Path, name: str) -> Path:
+    """Windows writes backslashes, and macOS stores accents as separate characters."""
+    spellings = [folder / unicodedata.normalize(form, name.replace("\\", "/")) for form in ("NFC", "NFD")]
+    return spellings[not name.isascii() and _is_file(spellings[1])]
+
+
 def scan_paths(table: Table) -> list[Scan]:
     """The files that each row names, relative to the table. A row that names none gives an empty scan."""
     found = {
         key: column for key, words in _PATH_COLUMNS.items() if (column := table.find(*words)) is not None
     }
     columns = found if found and "path" not in found else {"path": table.column(*_PATH_COLUMNS["path"])}
-    missing = is_missing(table.cells[:, list(columns.values())]).any(axis=1)
-    # Windows writes backslashes.
+    missing: Any = is_missing(table.cells[:, list(columns.values())]).any(axis=1)
     folder = table.path.absolute().parent
     return [
-        {} if absent else {key: folder / cells[at].replace("\\", "/") for key, at in columns.items()}
+        {} if absent else {key: _file(folder, cells[at]) for key, at in columns.items()}
         for cells, absent in zip(table.cells.tolist(), missing, strict=True)
     ]
 
@@ -42,10 +56,7 @@ def read_scan_list(path: str | Path, sample_column: str | None = None) -> tuple[
     for row, scan in enumerate(scans):
         for file in scan.values():
             place = f"{table.path}, line {table.lines[row]}, names {quoted(file.name)}"
-            try:
-                exists = file.is_file()
-            except OSError:
-                exists = False
+            exists = _is_file(file)
             require(
                 exists, f"{place}, but there is no file {file}. Paths are relative to the table's folder."
             )
@@ -97,7 +108,7 @@ def _reference_mean(values: Array, path: Path) -> float:
     mean = float(finite.mean(dtype=np.float64)) if len(finite) else math.nan
     require(
         mean > 0,
-        f"{path} has a mean of {mean:.3g} in the reference region, so it cannot be scaled by it. Remove the scan, "
-        "or choose another --reference-region.",
+        f"{path} has a mean of {mean:.3g} in the reference region, so it cannot be scaled by it. Remove the "
+        "scan, or choose another --reference-region.",
     )
     return mean

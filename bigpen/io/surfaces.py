@@ -89,8 +89,8 @@ def _load(path: Path) -> _Content:
             return _from_cifti(image, path)
         require(
             sum(length > 1 for length in image.shape) == 1,
-            f"{path} is a volume of {describe_shape(image.shape)}, and the atlas is a surface. Give scans and an "
-            "atlas of one kind.",
+            f"{path} is a volume of {describe_shape(image.shape)}, and the atlas is a surface. Give scans "
+            "and an atlas of one kind.",
         )
         return _Content({_side_in_name(path): image_values(image, path).ravel()}, {})
 
@@ -115,7 +115,8 @@ class Surface:
             for part, values in content.parts.items():
                 require(
                     column == "path" or part in ("", column),
-                    f"{path} is listed under {column}, but its header or name says {part}. Check the columns.",
+                    f"{path} is listed under {column}, but its header or name says {part}. Check the "
+                    "columns.",
                 )
                 found[part if column == "path" else column] = path, values
         if len(found) == len(self.sizes) == 1 and "" in (*found, *self.sizes):
@@ -123,13 +124,15 @@ class Surface:
         for part, size in self.sizes.items():
             require(
                 part in found,
-                f"The atlas covers {part or 'one hemisphere'}, and {next(iter(scan.values()))} does not. List a "
-                "file for each hemisphere in the columns lh and rh, with an atlas whose name says which it is.",
+                f"The atlas covers {part or 'one hemisphere'}, and {next(iter(scan.values()))} does not. "
+                "List a file for each hemisphere in the columns lh and rh, with an atlas whose name says "
+                "which it is.",
             )
             path, values = found[part]
             require(
                 len(values) == size,
-                f"{path} has {len(values)} vertices, and the atlas has {size}. Resample it to the atlas's mesh.",
+                f"{path} has {len(values)} vertices, and the atlas has {size}. Resample it to the atlas's "
+                "mesh.",
             )
         return np.concatenate([found[part][1] for part in self.sizes])
 
@@ -162,7 +165,8 @@ def read_surface_atlas(paths: Sequence[Path], *, split: bool) -> tuple[Surface, 
         for part, values in content.parts.items():
             require(
                 part not in parts and (part or len(paths) == 1),
-                f"Cannot tell that {path} is the other hemisphere's atlas. Put lh and rh in the files' names.",
+                f"Cannot tell that {path} is the other hemisphere's atlas. Put lh and rh in the files' "
+                "names.",
             )
             values = np.nan_to_num(values)
             require(

@@ -113,7 +113,7 @@ class Table:
         cell = self.cells[row, column]
         start = f"{self.place(row, column)}: {quoted(cell)}"
         if _THOUSANDS.fullmatch(cell):
-            return f"{start} may hold a decimal mark or a thousands separator. Save plain numbers, such as 1234.5."
+            return f"{start} may hold a decimal or a thousands mark. Save plain numbers, such as 1234.5."
         return (
             f"{start} is not a number. Write plain numbers, such as 1234.5, and NA where a value is missing."
         )
@@ -197,8 +197,9 @@ def _fitted(path: Path, rows: Iterable[Row], width: int, has_header: bool) -> It
             continue
         if len(cells) < width or any(cells[width:]):
             raise InputError(
-                f"{path}, line {number}, has {len(cells)} cell(s) where {'the header has' if has_header else 'it needs'} "
-                f"{width}. Look for a missing or extra separator, or a file that was cut short."
+                f"{path}, line {number}, has {len(cells)} cell(s) where "
+                f"{'the header has' if has_header else 'it needs'} {width}. Look for a missing or extra "
+                "separator, or a file that was cut short."
             )
         yield number, cells if len(cells) == width else cells[:width]
 

@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Generator, Iterator
@@ -28,7 +29,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b"))
+_INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\xa0": " "})
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 _DECLARED_DELIMITER = re.compile(r'"?sep=([^"\n])"?\s*', re.IGNORECASE)
 
@@ -96,6 +98,21 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _tidy(text: str) -> str:
+    """One spelling for text that looks the same."""
+    return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+
+
+def _as_windows_1252(line: str, place: str) -> str:
+    """Western text has an accent here and there; a run of such bytes is some other script."""
+    mended = _NOT_UTF8.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), line)
+    require(
+        not re.search("[^\0-\x7f]{3}|\ufffd", mended),
+        f"{place} is neither UTF-8 nor Western Windows text. Save it as UTF-8 (in Excel, as CSV UTF-8).",
+    )
+    return mended
+
+
 def read_lines(path: Path) -> Generator[tuple[int, str]]:
     """The numbered lines of a text file, each with its line end."""
     with reading(path, "text"), _decompressed(path) as raw:
@@ -105,14 +122,12 @@ def read_lines(path: Path) -> Generator[tuple[int, str]]:
             if "\0" in line:
                 raise InputError(f"{path}, line {number}, holds binary data. Give a text file here.")
             if not line.isascii():
-                try:
-                    line.encode()
-                except UnicodeEncodeError:
-                    line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+                if _NOT_UTF8.search(line):
+                    line = _as_windows_1252(line, f"{path}, line {number},")
                     if not told:
                         log.warning("%s, line %d, is not UTF-8, and is read as Windows-1252.", path, number)
                     told = True
-                line = line.translate(_INVISIBLE)
+                line = _tidy(line)
             yield number, line.rstrip("\x1a")
 
 
@@ -193,7 +208,7 @@ def _sheet_rows(path: Path) -> Iterator[Row]:
         sheet.reset_dimensions()  # Some programs record them wrongly.
         width = 0
         for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-            cells = ["" if value is None else str(value).strip() for value in values]
+            cells = ["" if value is None else _tidy(str(value)).strip() for value in values]
             if any(cells):
                 width = max(width, len(cells))
                 yield number, cells + [""] * (width - len(cells))

@@ -65,12 +65,13 @@ def _contigs(variants: Variants, path: Path) -> tuple[list[str], Array]:
     bare = {bare_contig(name).upper() for name in codes}
     require(
         not {"23", "X"} <= bare,
-        f"{path} has chromosomes named both 23 and X, and 23 is read as the human X. If they differ, rename the "
-        "numbered chromosomes, for instance to A1, A2 and so on, here and among the genes.",
+        f"{path} has chromosomes named both 23 and X, and 23 is read as the human X. If they differ, rename "
+        "the numbered chromosomes, for instance to A1, A2 and so on, here and among the genes.",
     )
     if bare & PLINK_NUMBERS.keys() and "27" in bare:
         warn(
-            f"{path} has more than 26 numbered chromosomes, yet 23 to 26 are read as X, Y, X and MT. Rename them."
+            f"{path} has more than 26 numbered chromosomes, yet 23 to 26 are read as X, Y, X and MT. Rename "
+            "them."
         )
     normal = [*map(normalise_contig, codes), UNPLACED]
     coded[variants.position <= 0] = len(codes)
@@ -108,8 +109,8 @@ def _refuse_overlap(study: Mapping[str, Array], names: Array, file: Array, paths
         if position[at] and names[at] == names[at + 1] and set(alleles[at]) == set(alleles[at + 1]):
             raise InputError(
                 f"{paths[file[at]]} and {paths[file[at + 1]]} both hold the variant at "
-                f"{study['contig_id'][contig[at]]}:{position[at]}. Several genotype files must hold different "
-                "variants of the same samples; merge batches of samples first."
+                f"{study['contig_id'][contig[at]]}:{position[at]}. Several genotype files must hold "
+                "different variants of the same samples; merge batches of samples first."
             )
 
 

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ class _Window(NamedTuple):
 def _open(path: Path) -> Iterator[Any]:
     library = optional("cyvcf2", "vcf", path)
     library.cyvcf2.set_htslib_log_level(0)  # Its errors are raised as well.
-    with reading(path, "VCF or BCF"), closing(library.VCF(str(path), lazy=True)) as reader:
+    with reading(path, "VCF or BCF"), closing(library.VCF(str(path))) as reader:
         yield reader
 
 
@@ -166,7 +166,7 @@ class VcfFile(GenotypeFile):
     def n_parts(self) -> int:
         return max(1, len(self._windows))
 
-    def _records(self, part: int) -> Iterator[Any]:
+    def _records(self, part: int) -> Generator[Any]:
         with _open(self.path) as reader, warnings.catch_warnings(action="ignore", category=UserWarning):
             records, start, last = reader, 0, "the first record"
             if self._windows:
@@ -186,12 +186,12 @@ class VcfFile(GenotypeFile):
         writer = SpillWriter(self.scratch / str(part), len(samples), np.float32)
         blocks, rows, n_rows, fractional = [], [], 0, False
         counts: Counter[str] = Counter()
-        with reading(self.path, "VCF or BCF"):
-            for record in self._records(part):
+        with reading(self.path, "VCF or BCF"), closing(self._records(part)) as records:
+            for record in records:
                 dosage, bits = _record_dosages(record, samples, self.path, counts)
                 alternates = record.ALT or ["."]
                 real = [index for index, allele in enumerate(alternates) if allele not in PLACEHOLDER_ALLELES]
-                counts["sites"] += 1
+                counts["vcf_records"] += 1
                 counts["multiallelic_sites_split"] += len(real) > 1
                 counts["placeholder_alleles_dropped"] += len(alternates) - len(real)
                 counts["sites_kept_though_they_fail_the_files_filter"] += record.FILTER is not None
@@ -218,13 +218,14 @@ class VcfFile(GenotypeFile):
 
     def check_surveyed(self, counts: Mapping[str, float]) -> None:
         require(
-            not self._windows or self._n_indexed in (-1, counts["sites"]),
-            f"The index of {self.path} lists {self._n_indexed} records, and {counts['sites']} were found. Declare "
-            "every contig in the header and index the file again, or remove the index.",
+            not self._windows or self._n_indexed in (-1, counts["vcf_records"]),
+            f"The index of {self.path} lists {self._n_indexed} records, and {counts['sites']} were found. "
+            "Declare every contig in the header and index the file again, or remove the index.",
         )
         require(
-            counts["sites_without_genotypes"] < max(1, counts["sites"]),
-            f"{self.path} has no GT, DS or GP field, so it holds no genotypes. Give a file with calls or dosages.",
+            counts["sites_without_genotypes"] < max(1, counts["vcf_records"]),
+            f"{self.path} has no GT, DS or GP field, so it holds no genotypes. Give a file with calls or "
+            "dosages.",
         )
 
     def read(self, part: int, locators: Array, samples: Array, tile: slice) -> tuple[Array, Array]:

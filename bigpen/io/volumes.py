@@ -89,7 +89,7 @@ class Grid:
         return self.shape == other.shape and bool(np.abs(moved - corners).max() < 0.01)
 
     def read(self, path: Path) -> Array:
-        """A scan's values on this grid, flipped or transposed if it stores the same voxels in another order."""
+        """A scan's values on this grid, flipped or transposed if its axes are stored otherwise."""
         image = load_image(path)
         own = Grid.of(image, path)
         if self.coincides(own):
@@ -98,8 +98,8 @@ class Grid:
         shape = tuple(own.shape[axis] for axis in np.argsort(turn[:, 0]))
         if not self.coincides(Grid(shape, own.affine @ inv_ornt_aff(turn, own.shape))):
             raise InputError(
-                f"{path} is on another grid: it has {own}, and the other scans have {self}. Resample all scans to "
-                "one grid."
+                f"{path} is on another grid: it has {own}, and the other scans have {self}. Resample all "
+                "scans to one grid."
             )
         return apply_orientation(image_values(image, path).reshape(own.shape, order="F"), turn)
 

@@ -136,9 +136,9 @@ def ingest(
 ) -> Any:
     """Convert genotypes, with scans or a table of traits, into a study, and open it as an `xarray.Dataset`.
 
-    The keywords are the flags of `bigpen ingest`. The study holds the samples that every file has, in the order
-    of the first genotype file. Whatever is dropped or renamed is counted in its `run.json`. The same call
-    resumes after an interruption.
+    The keywords are the flags of `bigpen ingest`. The study holds the samples that every file has, in the
+    order of the first genotype file. Whatever is dropped or renamed is counted in its `run.json`. The same
+    call resumes after an interruption.
     """
     settings = _Settings(
         genotypes=[genotype_path(path).absolute() for path in _several(genotypes)],
@@ -244,6 +244,8 @@ def _convert(run: Run, given: _Settings, scan_list: _ScanList | None, resources:
             write_traits(engine, run.work, store, traits, len(sample_id), counts)
         with run.stage("genotypes"):
             arrays["variant_ploidy"] = write_genotypes(engine, run.work, store, sources, plan, counts)
+    for stray in list(store.rglob("*.partial")):  # from a run that was killed while it wrote a chunk
+        stray.unlink(missing_ok=True)
     write_arrays(store, SCHEMA, arrays | plan.arrays | traits.arrays)
     seal(store, "study", {"flank": given.flank, **traits.attrs})
     run.publish({"counts": counts, "counted_allele": {str(file.path): file.counted_allele for file in files}})

@@ -13,7 +13,7 @@ from bigpen.arrays import Array, spans
 from bigpen.engine import checkpoints
 from bigpen.engine.budget import MB, Needs
 from bigpen.engine.tasks import Engine
-from bigpen.errors import require
+from bigpen.errors import InputError, require
 from bigpen.io.genotypes import DIPLOID, HAPLOID, GenotypeFile
 from bigpen.io.notes import Counts, note
 from bigpen.io.stores import write
@@ -22,7 +22,6 @@ from bigpen.io.variants import Variants, arrange
 
 _CHUNK_BYTES = 2**23
 _TILE_CALLS = 2**24
-_BYTES_PER_CALL = 14  # a reader's floats, their reordered copy, the tile and its masks
 _BYTES_PER_VARIANT = 300
 
 
@@ -36,7 +35,9 @@ class Sources:
     def needs(self) -> Needs:
         sizes = [file.n_variants for file in self.files]
         calls = min(_TILE_CALLS, 8192 * len(self.samples[0]))
-        task = max(_BYTES_PER_CALL * calls, _BYTES_PER_VARIANT * max(sizes), 100 * MB)
+        task = max(
+            max(file.bytes_per_call for file in self.files) * calls, _BYTES_PER_VARIANT * max(sizes), 100 * MB
+        )
         return Needs(task, _BYTES_PER_VARIANT * sum(sizes))
 
 
@@ -78,7 +79,7 @@ def plan_genotypes(engine: Engine, work: Path, sources: Sources, counts: Counts)
         note(counts, name, sum(own[name] for own in found))
     origins = np.repeat(items, [len(part) for part in parts], axis=0)
     for file in np.setdiff1d(np.arange(len(sources.files)), origins[:, 0]):
-        require(False, f"{sources.files[file].path} holds no variants. Leave it out, or export it again.")
+        raise InputError(f"{sources.files[file].path} holds no variants. Leave it out, or export it again.")
     variants = Variants.join(parts)
     parts.clear()
     order, study = arrange(variants, origins[:, 0], [file.path for file in sources.files], counts)
@@ -139,7 +140,8 @@ def write_genotypes(
         missing += int(outcome["missing"])
     require(
         missing < shape[0] * shape[1],
-        f"Every genotype of the shared samples in {sources.files[0].path} is missing. Give a file with calls.",
+        f"Every genotype of the shared samples in {sources.files[0].path} is missing. Give a file with "
+        "calls.",
     )
     note(counts, "genotypes_missing", missing)
     return np.select([bits == HAPLOID, (bits | DIPLOID) == DIPLOID], [1, 2], 0).astype(np.int8)

@@ -71,7 +71,10 @@ class Traits:
 
 
 def _region_arrays(names: Sequence[str], member_region: Array, member_trait: Array) -> dict[str, Array]:
-    members = {"member_region": member_region.astype(np.int32), "member_trait": member_trait.astype(np.int64)}
+    members: dict[str, Array] = {
+        "member_region": member_region.astype(np.int32),
+        "member_trait": member_trait.astype(np.int64),
+    }
     return {"region_id": as_text(names), **members}
 
 
@@ -115,8 +118,8 @@ def _distinct_traits(
                 a, b = (tables[at][0].read(np.array([i]), samples[at]) for at, i in (first, (table, index)))
                 if not np.allclose(a, b, rtol=1e-5, atol=0, equal_nan=True):
                     raise InputError(
-                        f"{tables[first[0]][1].path} and {tables[table][1].path} both have a trait {quoted(name)}, "
-                        "with different values. Rename or remove one."
+                        f"{tables[first[0]][1].path} and {tables[table][1].path} both have a trait "
+                        f"{quoted(name)}, with different values. Rename or remove one."
                     )
                 repeats.append(name)
     note(counts, "traits_dropped_as_copies_in_another_table", len(repeats), repeats)
