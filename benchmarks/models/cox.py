@@ -117,7 +117,7 @@ def main():
             ]
             try:
                 print_table(
-                    header, [against_adelie(bench, *size) for size in ((500, 10_000, 0.3), (2000, 500, 0.05))]
+                    header, [against_adelie(bench, *size) for size in ((500, 10_000, 0.4), (2000, 500, 0.05))]
                 )
             except PeerUnavailable as reason:
                 print(f"Skipped: {reason}")

@@ -1,5 +1,6 @@
 """Integrative analysis of several cohorts under an accelerated failure time model (Liu et al.)."""
 
+import warnings
 from typing import Any, Self, cast
 
 import numpy as np
@@ -9,14 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
 from bigpen.engine.progress import log
-from bigpen.engine.tasks import Engine
-from bigpen.errors import InputError, require
+from bigpen.engine.tasks import as_engine
+from bigpen.errors import DataWarning, InputError, require
 from bigpen.models.aft_cohorts import MeasuredColumns, cohort_codes, design_with_gaps
 from bigpen.models.aft_problem import AftPath, AftProblem
 from bigpen.models.aft_validation import Validation, check_split
-from bigpen.models.arguments import as_covariates, check_choice, check_number
+from bigpen.models.arguments import as_covariates, as_covering_groups, check_choice, check_number
 from bigpen.models.base import CROSS_VALIDATION, PathEstimator
-from bigpen.models.survival import as_outcome, concordance, covering_groups
+from bigpen.models.survival import as_outcome, concordance
 from bigpen.models.views import read_columns
 from bigpen.selection.problem import FittedPath
 from bigpen.selection.resampling import as_seed
@@ -107,8 +108,8 @@ class IntegrativeAFT(PathEstimator):
             f"Cohort {self.cohorts_[events.argmin()]!r} has no events, so nothing can be estimated in it. "
             "Remove it, or merge it with another.",
         )
-        self.group_names_, genes = covering_groups(
-            self.groups, n_columns, getattr(self, "feature_names_in_", None)
+        self.group_names_, genes = as_covering_groups(
+            "groups", self.groups, n_columns, getattr(self, "feature_names_in_", None)
         )
         view = MeasuredColumns(source, codes, self.cohorts_)
         self.measured_ = view.measured()
@@ -136,8 +137,17 @@ class IntegrativeAFT(PathEstimator):
         A column that a cohort did not measure is NaN throughout that cohort. `covariates` are not penalized,
         and have their own coefficients in each cohort. With a Dask `client`, each fold is a task.
         """
-        _, tuned, point = self._tune([self._problem(X, y, cohort, covariates)], client)
+        problem = self._problem(X, y, cohort, covariates)
+        _, tuned, point = self._tune([problem], client)
         path = cast(AftPath, tuned)
+        wide = self.measured_.sum() >= problem.outcome.event.sum()
+        if self.criterion == "bic" and wide and 0 < point == len(path.grid) - 1:
+            warnings.warn(
+                "The BIC is still falling where the path ends, as it does when fits come to interpolate the "
+                'events, so this fit probably selects too much. Use criterion="cv".',
+                DataWarning,
+                stacklevel=2,
+            )
         self.intercept_, self.covariate_coef_ = path.free_coef[point, :, 0], path.free_coef[point, :, 1:]
         self.group_norms_ = path.norms[[point]].toarray().reshape(len(self.cohorts_), -1)
         self.path_["df"], self.df_ = path.df, float(path.df[point])
@@ -196,7 +206,7 @@ class IntegrativeAFT(PathEstimator):
         problem = model._problem(X, y, cohort, covariates)
         shared = problem, problem.grid(), as_seed(self.random_state)
         selected, logrank, unconverged = zip(
-            *Engine(client).map("splits", check_split, shared, range(n_splits)), strict=True
+            *as_engine(client).map("splits", check_split, shared, range(n_splits)), strict=True
         )
         warn_unconverged(sum(unconverged), "in the splits")
         tally = np.bincount(np.concatenate(selected), minlength=len(model.cohorts_) * len(model.group_names_))

@@ -18,7 +18,7 @@ from bigpen.selection.problem import FittedPath
 from bigpen.solver.composed_designs import BlockDiagonalDesign, LoadedDesign
 from bigpen.solver.designs import MatrixDesign, StandardizedDesign
 from bigpen.solver.losses import SquaredLoss
-from bigpen.solver.path import alpha_grid, stack
+from bigpen.solver.path import stack
 from bigpen.solver.penalties import Groups
 
 _UNPENALIZED_TOL = 1e-10
@@ -129,10 +129,7 @@ class AftProblem:
         return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def grid(self) -> Array:
-        if self.settings.alpha is not None:
-            return np.array([float(self.settings.alpha)])
-        largest = self._whole.bridge.solver.alpha_max() * self._whole.mass
-        return alpha_grid(largest, self.settings.n_alphas, self.settings.alpha_min_ratio)
+        return self.settings.grid(lambda: self._whole.bridge.solver.alpha_max() * self._whole.mass)
 
     def fit(self, grid: Array, counts: Array | None = None) -> AftPath:
         stacked = self._whole if counts is None else self._stack(counts)

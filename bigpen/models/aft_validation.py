@@ -21,6 +21,11 @@ class Validation:
     logrank: Array  # per split, χ² between the held-out samples above and below their cohort's median
 
 
+def shorter_lived(log_time: Array, cohort: Array) -> Array:
+    """Whether each predicted time is below its cohort's median."""
+    return log_time < pd.Series(log_time).groupby(cohort).transform("median").to_numpy()
+
+
 def logrank_statistic(outcome: Outcome, group: Array) -> float:
     """The two-sample log-rank χ²; 0 where the groups cannot be compared."""
     from scipy import stats  # Slow to import.
@@ -44,7 +49,8 @@ def check_split(shared: tuple[AftProblem, Array, int], split: int) -> tuple[Arra
     path = problem.fit(grid, (~held_out).astype(float))
     point, statistic = int(np.argmin(path.bic)), 0.0
     if held_out.any():
-        predicted = pd.Series(problem.log_times(path.coef[[point]], path.free_coef[[point]], held_out)[0])
-        at_risk = predicted < predicted.groupby(problem.cohort[held_out]).transform("median")
-        statistic = logrank_statistic(problem.outcome[held_out], at_risk.to_numpy())
+        log_time = problem.log_times(path.coef[[point]], path.free_coef[[point]], held_out)[0]
+        statistic = logrank_statistic(
+            problem.outcome[held_out], shorter_lived(log_time, problem.cohort[held_out])
+        )
     return path.norms[[point]].indices, statistic, path.n_unconverged

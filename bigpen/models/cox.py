@@ -9,9 +9,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
+from bigpen.engine.progress import log
 from bigpen.errors import require
 from bigpen.models.arguments import (
     as_covariates,
+    as_covering_groups,
     as_design,
     as_indices,
     as_weights,
@@ -19,13 +21,17 @@ from bigpen.models.arguments import (
     check_number,
 )
 from bigpen.models.base import CROSS_VALIDATION, PathEstimator
-from bigpen.models.cox_inference import active_sets
+from bigpen.models.cox_inference import active_sets, information
 from bigpen.models.cox_problem import CoxPath, CoxProblem
 from bigpen.models.cox_terms import Terms
 from bigpen.models.linear import multiply
-from bigpen.models.survival import as_outcome, concordance, covering_groups
+from bigpen.models.survival import as_outcome, concordance
 from bigpen.selection.problem import FittedPath
 from bigpen.solver.working_set import MAX_ITER, TOL
+
+# Both need a dense matrix over the coefficients that are not zero.
+_MOST_FOR_DISPLAY = 300
+_MOST_FOR_ERRORS = 3000
 
 
 class GroupCox(PathEstimator):
@@ -56,11 +62,14 @@ class GroupCox(PathEstimator):
     estimates_ : `coef`, `bias`, `se` and `se_robust` of the selected terms and then the covariates.
     covariance_ : their sandwich covariance. Like the errors, it ignores that terms were selected.
     df_, log_likelihood_ : the effective degrees of freedom and the log partial likelihood.
+    information_ : `df`, `aic` and `bic` for each row of `path_`. Under cross-validation they are NaN for
+        fits of over 300 coefficients.
     event_times_, log_baseline_hazard_ : the log cumulative hazard at each, where `predict` gives 0.
     """
 
     _criteria = (*CROSS_VALIDATION, "aic", "bic")
     alpha_: float
+    covariance_: Array | None
 
     def __init__(
         self,
@@ -114,7 +123,7 @@ class GroupCox(PathEstimator):
         (n_samples, n_columns), names = design.shape, getattr(self, "feature_names_in_", None)
         outcome, free = as_outcome(y, n_samples), as_covariates(covariates, n_samples)
         outcome.require_events()
-        self.group_names_, groups = covering_groups(self.groups, n_columns, names)
+        self.group_names_, groups = as_covering_groups("groups", self.groups, n_columns, names)
         weights = as_weights("weights", self.weights, np.ones(len(groups)), self.group_names_)
         self.terms_ = Terms.fit(design, self._splined(n_columns, names), self.n_basis)
         groups = self.terms_.expand_groups(groups)
@@ -139,12 +148,8 @@ class GroupCox(PathEstimator):
         return replace(problem, adaptive="tuned", pilot_alpha=pilot.alpha_)
 
     def _information(self, problem: CoxProblem, path: FittedPath) -> Array:
-        n_samples = problem.design.shape[0]
-        price = (2 if self.criterion == "aic" else np.log(n_samples)) / n_samples
-        fits = active_sets(problem, cast(CoxPath, path), np.arange(len(path.grid)))
-        return np.array(
-            [2 * fit.loss.value(fit.predictor[None]) + price * fit.degrees_of_freedom() for fit in fits]
-        )
+        self.information_ = information(problem, cast(CoxPath, path))
+        return self.information_[self.criterion].to_numpy()
 
     def fit(self, X: Any, y: Any, *, covariates: Any = None, client: Any = None) -> Self:
         """Fit to `y`, a table of `time` and `event`. `covariates` are not penalized.
@@ -159,25 +164,33 @@ class GroupCox(PathEstimator):
         chosen = path.copy_coef[[point]]
         self.group_norms_ = problem.group_norms(chosen.indices, chosen.data)
 
+        if self.criterion in CROSS_VALIDATION:
+            self.information_ = information(problem, path, _MOST_FOR_DISPLAY)
+        self._infer(problem, path, point, getattr(covariates, "columns", None))
+
+        loss, predictor = problem.loss(), problem.predictors(path.coef[[point]], path.free_coef[[point]])
+        self.log_likelihood_ = -loss.value(predictor) * loss.total
+        self.event_times_, self.log_baseline_hazard_ = loss.times, loss.log_cumulative_hazard(predictor[0])
+        return self
+
+    def _infer(self, problem: CoxProblem, path: CoxPath, point: int, covariate_names: Any) -> None:
+        chosen = path.copy_coef[[point]]
+        terms = np.unique(problem.source[chosen.indices])
+        if covariate_names is None:
+            covariate_names = [f"covariate{k}" for k in range(len(self.covariate_coef_))]
+        names = [*(self.coef_names_[term] for term in terms), *map(str, covariate_names)]
+        self.estimates_ = pd.DataFrame(
+            {"coef": np.r_[self.coef_[terms], self.covariate_coef_]}, pd.Index(names, name="term")
+        ).assign(bias=np.nan, se=np.nan, se_robust=np.nan)
+        if chosen.nnz > _MOST_FOR_ERRORS:
+            log.warning("No standard errors: the fit has over %d coefficients", _MOST_FOR_ERRORS)
+            self.df_, self.covariance_ = np.nan, None
+            return
         active = next(active_sets(problem, path, np.array([point])))
         if active.is_separated():
             self.converged_ = False
         self.df_ = active.degrees_of_freedom()
-        terms, table, self.covariance_ = active.estimates()
-        table.insert(0, "coef", np.r_[self.coef_[terms], self.covariate_coef_])
-        free_names = getattr(
-            covariates, "columns", [f"covariate{k}" for k in range(len(self.covariate_coef_))]
-        )
-        table.index = pd.Index(
-            [*(self.coef_names_[term] for term in terms), *map(str, free_names)], name="term"
-        )
-        self.estimates_ = table
-
-        predictor = multiply(problem.design, self.coef_[None])[0] + problem.covariates @ self.covariate_coef_
-        self.log_likelihood_ = -active.loss.value(predictor[None]) * active.loss.total
-        self.event_times_ = active.loss.times
-        self.log_baseline_hazard_ = active.loss.log_cumulative_hazard(predictor)
-        return self
+        self.estimates_[["bias", "se", "se_robust"]], self.covariance_ = active.errors()
 
     def predict(self, X: Any, covariates: Any = None) -> Array:
         """The risk score: each sample's log hazard, up to a constant."""

@@ -47,7 +47,12 @@ class ActiveSet:
         return hessian
 
     def degrees_of_freedom(self) -> float:
-        return float((_inverse(self._objective_hessian())[0] * self.hessian).sum())
+        if not len(self.hessian):
+            return 0.0
+        curved = self._objective_hessian()
+        # A direction in which both matrices vanish then counts for nothing.
+        curved[np.diag_indices_from(curved)] += 1e-10 * np.where(np.diag(curved) > 0, np.diag(curved), 1)
+        return float(np.trace(np.linalg.solve(curved, self.hessian)))
 
     def is_separated(self) -> bool:
         """Warns if so, and also if the unpenalized terms are collinear."""
@@ -63,8 +68,8 @@ class ActiveSet:
             )
         return warn_if_separated(basis, self.residual, partial(self.loss.hessian, self.predictor))
 
-    def estimates(self) -> tuple[Array, pd.DataFrame, Array]:
-        """The distinct terms; for them and the covariates, bias and errors, and the sandwich covariance."""
+    def errors(self) -> tuple[Array, Array]:
+        """Per distinct term and covariate: bias, plain and robust error; and the sandwich covariance."""
         inverse, full_rank = _inverse(self.hessian)
         if not full_rank:
             inverse = _inverse(self._objective_hessian())[0]
@@ -76,12 +81,8 @@ class ActiveSet:
         influence = (residuals - residuals.mean(axis=0)) @ bread.T
         covariance = influence.T @ influence
         variance = np.maximum(((bread @ self.hessian) * bread).sum(axis=1) * self.loss.total, 0)
-        table = {
-            "bias": -bread @ residuals.sum(axis=0),
-            "se": np.sqrt(variance),
-            "se_robust": np.sqrt(np.diag(covariance)),
-        }
-        return terms, pd.DataFrame(table), covariance
+        bias = -bread @ residuals.sum(axis=0)
+        return np.c_[bias, np.sqrt(variance), np.sqrt(np.diag(covariance))], covariance
 
 
 def _inverse(matrix: Array) -> tuple[Array, bool]:
@@ -102,3 +103,13 @@ def active_sets(problem: CoxProblem, path: CoxPath, points: Array) -> Iterator[A
     for point in points:
         rows = np.searchsorted(used, problem.source[path.copy_coef[[point]].indices])
         yield ActiveSet(problem, path, point, columns[rows])
+
+
+def information(problem: CoxProblem, path: CoxPath, most: float = np.inf) -> pd.DataFrame:
+    """`df`, `aic` and `bic` along a path; NaN where a fit has more than `most` coefficients."""
+    n_samples, points = problem.design.shape[0], np.flatnonzero(np.diff(path.copy_coef.indptr) <= most)
+    df, deviance = np.full((2, len(path.grid)), np.nan)
+    for point, fit in zip(points, active_sets(problem, path, points), strict=True):
+        df[point], deviance[point] = fit.degrees_of_freedom(), 2 * fit.loss.value(fit.predictor[None])
+    aic, bic = (deviance + price * df / n_samples for price in (2, np.log(n_samples)))
+    return pd.DataFrame({"df": df, "aic": aic, "bic": bic})

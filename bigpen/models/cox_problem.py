@@ -144,12 +144,12 @@ class CoxProblem:
         solution = solver.solve(pilot.alpha)
         return replace(solution, entries=kept[solution.entries])
 
-    def predictors(self, path: FittedPath) -> Array:
-        """Points × samples."""
-        return multiply(self.design, path.coef) + path.free_coef @ self.covariates.T
+    def predictors(self, coef: sparse.csr_array, free_coef: Array) -> Array:
+        """Fits × samples."""
+        return multiply(self.design, coef) + free_coef @ self.covariates.T
 
     def held_out_loss(self, path: FittedPath, held_out: Array) -> Array:
-        predictors = self.predictors(path)
+        predictors = self.predictors(path.coef, path.free_coef)
 
         def total(samples: Array) -> Array:
             if not self.outcome.event[samples].any():

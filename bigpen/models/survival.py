@@ -11,8 +11,6 @@ import pandas as pd
 from bigpen.arrays import Array
 from bigpen.errors import DataWarning, InputError, require
 from bigpen.kernels.concordance import concordant_pairs
-from bigpen.models.arguments import as_groups
-from bigpen.solver.penalties import Groups
 
 
 @dataclass(frozen=True)
@@ -105,19 +103,6 @@ def concordance(outcome: Outcome, risk: Array, strata: Array | None = None) -> f
         tally += concordant_pairs(outcome.time[members], outcome.event[members], rank)
     require(tally[1], "Concordance needs an event that another sample outlives, and y has none.")
     return float(tally[0] / tally[1])
-
-
-def covering_groups(groups: Any, size: int, names: Any) -> tuple[list[Any], Groups]:
-    """Like `as_groups`, but a column that a mapping leaves out becomes a group of its own."""
-    group_names, members = as_groups("groups", groups, size, names)
-    alone = np.flatnonzero(np.bincount(members.member, minlength=size) == 0)
-    added = [f"x{column}" if names is None else names[column] for column in alone]
-    clashes = set(added) & set(group_names)
-    require(
-        not clashes,
-        f"groups has {sorted(clashes)[:3]} as a name, which a column in no group has too. Rename it.",
-    )
-    return group_names + added, members + Groups(np.arange(len(alone) + 1), alone)
 
 
 def orthonormal_basis(columns: Array) -> Array:

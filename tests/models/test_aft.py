@@ -9,6 +9,7 @@ from sksurv.nonparametric import kaplan_meier_estimator
 from sksurv.util import Surv
 
 from bigpen import InputError, IntegrativeAFT, stability_selection
+from bigpen.errors import DataWarning
 from bigpen.models.aft_validation import logrank_statistic
 from bigpen.models.survival import as_outcome
 
@@ -127,6 +128,7 @@ def test_components_equal_a_fit_to_hand_made_components():
     np.testing.assert_allclose(ours.predict(X), theirs.predict(np.hstack(scores)), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The BIC is still falling")
 def test_a_wide_fit_with_gaps_is_the_same_from_disk(tmp_path):
     X, y = make_data(4, p=900)
     X[COHORT == "c", 600:] = np.nan
@@ -137,6 +139,13 @@ def test_a_wide_fit_with_gaps_is_the_same_from_disk(tmp_path):
     np.testing.assert_allclose(model.predict(stored, COHORT), here.predict(X, COHORT), atol=1e-3)
     assert model.measured_.sum(1).tolist() == [900, 900, 600] and model.coef_[:, :3].all()
     assert model.path_["df"].max() <= y["event"].sum() / 2
+
+
+def test_a_bic_that_is_still_falling_at_the_end_of_the_path_is_reported():
+    X, y = make_data(4, p=60)
+    model = IntegrativeAFT(groups=np.arange(60) // 3, n_alphas=3, alpha_min_ratio=0.1)
+    with pytest.warns(DataWarning, match="BIC is still falling"):
+        model.fit(X, y, cohort=COHORT)
 
 
 def test_stray_gaps_and_unknown_or_eventless_cohorts_are_refused():

@@ -118,7 +118,9 @@ def test_a_wide_path_meets_its_kkt_conditions(storage, ties, tmp_path):
         "dask": lambda: da.from_array(X, chunks=(25, 700)),
     }[storage]()
     free, labels = np.random.default_rng(0).standard_normal((60, 1)), np.arange(2400) % 800
-    model = GroupCox(groups=labels, ties=ties, criterion="bic", n_alphas=12).fit(given, y, covariates=free)
+    model = GroupCox(groups=labels, ties=ties, criterion="bic", n_alphas=12, alpha_min_ratio=0.1).fit(
+        given, y, covariates=free
+    )
     assert model.path_["n_nonzero"].iloc[0] == 0 < model.path_["n_nonzero"].iloc[1]
     assert len(model.path_) < 12, "the path ends before it saturates"
     problem = clone(model)._problem(given, y, covariates=free)
@@ -134,7 +136,7 @@ def test_overlapping_sets_are_duplicated_columns():
     sets = GroupCox(0.05, groups={"a": [0, 1, 2], "b": [1, 2, 3], "c": [3, 4]}, tol=1e-9).fit(X, y)
     source = np.array([0, 1, 2, 1, 2, 3, 3, 4, 5])
     copied = GroupCox(0.05, groups=list("aaabbbccx"), tol=1e-9).fit(X[:, source], y)
-    assert sets.group_names_ == ["a", "b", "c", "x5"]
+    assert sets.group_names_ == ["a", "b", "c", 5]
     np.testing.assert_allclose(sets.coef_, np.bincount(source, copied.coef_), atol=1e-7)
     np.testing.assert_allclose(sets.group_norms_, copied.group_norms_, atol=1e-7)
 

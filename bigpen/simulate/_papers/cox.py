@@ -5,7 +5,7 @@ import pandas as pd
 
 EFFECTS = np.r_[-0.5, 1.0, 1.5, 0.2, -1.5, np.zeros(45)]
 # The thesis says only that about 2% are censored, independently. Exponential times at this rate do that.
-_CENSORING_RATE = 0.007
+_CENSORING_RATE = 0.01
 
 
 def additive_cox(n_samples: int, random: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -11,7 +11,7 @@ INCIDENCE = np.roll(LATENCY, 100)
 _LOG_BASELINE_HAZARD = np.array([-2.0, -1.0, 0.0, 0.0, 0.0])
 # The chance of leaving in each closed interval. The thesis gives only the outcome: 15–20% of those who are
 # not cured are censored.
-_DROPOUT = 0.14
+_DROPOUT = 0.16
 
 
 def _autoregress(values: Array, correlation: float, axis: int) -> None:
