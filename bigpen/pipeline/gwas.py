@@ -15,6 +15,7 @@ from bigpen.engine.progress import log, messages
 from bigpen.errors import require
 from bigpen.io.result import Result, open_result
 from bigpen.io.study import Study, as_study
+from bigpen.pipeline import finemap, loci, published
 from bigpen.pipeline.cohort import choose_cohort
 from bigpen.pipeline.finemap import FineMapping, fine_map
 from bigpen.pipeline.genes import MOST_COMPONENTS, MOST_VARIANTS
@@ -57,10 +58,25 @@ def _estimate_needs(study: Study, selection: Selection) -> tuple[Needs, int]:
     return Needs(task, client), 4 * n_units * width * n_samples + gathered + screened
 
 
+def _method_constants(study: Study) -> dict[str, Any]:
+    """What no flag sets, and the report's methods paragraph states."""
+    return {
+        "flank": study.attrs["flank"],
+        "gene_components": MOST_COMPONENTS,
+        "linked_r2": loci.LINKED_R2,
+        "linked_bases": loci.LINKED_BASES,
+        "published_threshold": published.FREQUENCY_THRESHOLD,
+        "lasso_over_group": published.LASSO_OVER_GROUP,
+        "fine_mapping_threshold": finemap.FREQUENCY_THRESHOLD,
+        "fine_mapping_penalty": finemap.PENALTY,
+        "proxy_r2": finemap.PROXY_R2,
+    }
+
+
 def _run(run: Run, study: Study, analysis: Analysis, selection: Selection, resources: Resources) -> None:
     needs, disk = _estimate_needs(study, selection)
     require_disk(run.folder, disk - sum(path.stat().st_size for path in run.work.glob("*/*.npz")))
-    ledger = Ledger(study)
+    ledger = Ledger(study, facts={"method": _method_constants(study)})
     with prepared(run, ledger, analysis, choose_cohort(ledger, analysis), resources, needs) as (engine, job):
         holdout = job
         if selection.holdout:
