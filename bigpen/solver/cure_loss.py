@@ -8,15 +8,17 @@ from bigpen.arrays import Array
 _LOG_HAZARD_LIMIT = 300.0
 # Keeps Newton steps finite where a probability saturates.
 _LEAST_CURVATURE = 1e-8
+# Taking the missing information off the complete curvature halves the steps. This share always stays.
+_KEPT_CURVATURE = 0.1
 
 
 class CureLoss:
     """−log likelihood / n. The predictor holds each sample's logit of not being cured, then the log
     cumulative hazard of each *period*: an interval in which a sample was at risk.
 
-    `derivatives` is the E-step. It returns the gradient and curvature of the expected complete likelihood,
-    and that gradient is the observed likelihood's too. So each proximal Newton step of the solver is an
-    M-step, and its line search keeps the observed objective from rising. The loss is not convex.
+    `derivatives` is the E-step: the expected complete likelihood has the observed one's gradient. Each
+    proximal Newton step of the solver is then an M-step, and its line search keeps the observed objective
+    from rising. The loss is not convex.
     """
 
     def __init__(self, event: Array, cured: Array, sample: Array, failed: Array, counts: Array) -> None:
@@ -48,5 +50,7 @@ class CureLoss:
         slope[self.failed] = at_event * np.exp(-at_event) / -np.expm1(-at_event)
         bend[self.failed] = slope[self.failed] * (slope[self.failed] + at_event - 1)
         share = np.concatenate([self.share, self.share[self.sample]])
-        curvature = np.maximum(np.concatenate([prior * (1 - prior), bend]), _LEAST_CURVATURE)
+        complete, doubt = np.concatenate([prior * (1 - prior), bend]), posterior * (1 - posterior)
+        observed = complete - np.concatenate([doubt, doubt[self.sample] * hazard**2])
+        curvature = np.maximum(np.maximum(observed, _KEPT_CURVATURE * complete), _LEAST_CURVATURE)
         return (np.concatenate([posterior - prior, slope]) * share)[None], curvature * share
