@@ -5,10 +5,11 @@ import numpy as np
 from bigpen.arrays import Array
 from bigpen.kernels.blocks import Blocks
 from bigpen.kernels.jit import kernel
-from bigpen.kernels.proximal import penalty_value, shrink_block, soft_threshold
+from bigpen.kernels.proximal import penalty_value, shrink_block, shrink_span, soft_threshold
 
 ANDERSON_DEPTH = 5
 _INNER_STEPS = 30
+Grams = tuple[Array, Array, Array, Array, Array]
 
 
 @kernel
@@ -69,8 +70,8 @@ def mix(history: Array, weights: Array) -> None:
 
 
 @kernel
-def _block_grams(columns: Array, row: Array, blocks: Blocks) -> tuple[Array, Array, Array, Array, Array]:
-    """Each block's Gram matrix over its distinct columns (flat), and that matrix's largest eigenvalue."""
+def block_grams(columns: Array, row: Array, blocks: Blocks) -> Grams:
+    """Each block's Gram matrix over its distinct columns (flat), and a bound on its eigenvalues."""
     n_blocks = len(blocks.start) - 1
     local, distinct = np.empty(len(row), np.int64), np.empty(len(row), np.int64)
     seen_in, index = np.full(len(columns), -1), np.empty(len(columns), np.int64)
@@ -90,11 +91,17 @@ def _block_grams(columns: Array, row: Array, blocks: Blocks) -> tuple[Array, Arr
         for a in range(size):
             for b in range(a + 1):
                 gram[a, b] = gram[b, a] = dot(columns, distinct[first + a], columns, distinct[first + b])
-        curvature[block] = gram[0, 0] if size == 1 else np.linalg.eigvalsh(gram)[-1]
+        diagonal = bound = 0.0
+        for a in range(size):
+            total = 0.0
+            for b in range(size):
+                total += abs(gram[a, b])
+            diagonal, bound = max(diagonal, gram[a, a]), max(bound, total)
+        # Gershgorin's bound is close enough for nearly orthogonal columns.
+        curvature[block] = np.linalg.eigvalsh(gram)[-1] if bound > 1.5 * diagonal else bound
     return local, width, gram_start, grams, curvature
 
 
-@kernel
 def descend(
     columns: Array,
     residual: Array,
@@ -111,7 +118,26 @@ def descend(
     Position i multiplies columns[row[i]] in residual[trait[i]]. Stops once no block's first step in an
     epoch, on the gradient's scale, exceeds `tolerance`.
     """
-    local, width, gram_start, grams, curvature = _block_grams(columns, row, blocks)
+    grams = block_grams(columns, row, blocks)
+    return run_epochs(columns, residual, coef, row, trait, blocks, grams, alpha, tolerance, max_epochs)[0]
+
+
+@kernel
+def run_epochs(
+    columns: Array,
+    residual: Array,
+    coef: Array,
+    row: Array,
+    trait: Array,
+    blocks: Blocks,
+    prepared: Grams,
+    alpha: float,
+    tolerance: float,
+    max_epochs: int,
+) -> tuple[int, float]:
+    """`descend`, given the blocks' Gram matrices. Also returns the largest step of the first epoch."""
+    local, width, gram_start, grams, curvature = prepared
+    weight, opening_step = blocks.weight, 0.0
     n_entries, n_samples = len(coef), columns.shape[1]
     gradient, current, ahead, trial = np.empty((4, n_entries))
     dual = np.zeros(len(blocks.member))
@@ -124,12 +150,13 @@ def descend(
     for epoch in range(max_epochs):
         largest_step = 0.0
         for block in range(len(start) - 1):
-            first, stop = start[block], start[block + 1]
+            # Knowing that an index is not negative spares numba a check in every loop.
+            first, stop = max(start[block], 0), start[block + 1]
             if stop - first == 1:
                 bend = curvature[block] + alpha * ridge[first]
                 radius = l1[first]
                 for group in range(first_group[block], first_group[block + 1]):
-                    radius += blocks.weight[group]
+                    radius += weight[group]
                 pull = dot(columns, row[first], residual, trait[first]) + curvature[block] * coef[first]
                 value = soft_threshold(pull, alpha * radius) / bend if bend > 0 else 0.0
                 if value != coef[first]:
@@ -138,7 +165,7 @@ def descend(
                     coef[first] = value
                 continue
 
-            # Accelerated proximal steps on the block's own Gram matrix cost little beside a pass over samples.
+            # Accelerated proximal steps on the block's own Gram matrix cost less than a pass over samples.
             bend = curvature[block]
             for i in range(first, stop):
                 gradient[i] = dot(columns, row[i], residual, trait[i])
@@ -165,12 +192,15 @@ def descend(
                     for j in range(run, run_stop):
                         moved, gram_row = ahead[j] - coef[j], gram_start[block] + local[j] * size
                         if moved != 0:
-                            for i in range(run, run_stop):
-                                trial[i] -= moved * grams[gram_row + local[i]]
+                            for i in range(max(run, 0), run_stop):
+                                trial[i] -= moved * grams[np.uint64(gram_row + local[i])]
                     run = run_stop
                 for i in range(first, stop):
                     trial[i] = ahead[i] + trial[i] / bend
-                shrink_block(trial, blocks, block, alpha / bend, dual)
+                if first_group[block + 1] - first_group[block] == 1:
+                    shrink_span(trial, l1, first, stop, alpha / bend, weight[first_group[block]])
+                else:
+                    shrink_block(trial, blocks, block, alpha / bend, dual)
                 next_momentum = 0.5 + np.sqrt(0.25 + momentum**2)
                 step = 0.0
                 for i in range(first, stop):
@@ -188,9 +218,10 @@ def descend(
                     subtract_row(residual, trait[i], current[i] - coef[i], columns, row[i])
                     coef[i] = current[i]
 
+        opening_step = opening_step if epoch else largest_step
         # Always end on a descent epoch, as extrapolation blurs exact zeros.
         if largest_step <= tolerance or epoch == max_epochs - 1:
-            return epoch + 1
+            return epoch + 1, opening_step
         slot = epoch % (ANDERSON_DEPTH + 1)
         for i in range(n_entries):
             coef_history[slot, i] = coef[i]
@@ -206,4 +237,4 @@ def descend(
                     coef[i] = coef_history[0, i]
                 for i in range(residual.size):
                     flat_residual[i] = residual_history[0, i]
-    return max_epochs
+    return max_epochs, opening_step

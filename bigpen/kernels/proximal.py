@@ -16,6 +16,18 @@ def soft_threshold(value: float, threshold: float) -> float:
 
 
 @kernel
+def shrink_span(z: Array, l1: Array, first: int, stop: int, threshold: float, weight: float) -> None:
+    """`shrink_block` for a block that is one group, at a fraction of the cost."""
+    squares = 0.0
+    for position in range(max(first, 0), stop):
+        z[position] = soft_threshold(z[position], threshold * l1[position])
+        squares += z[position] ** 2
+    factor = 1 - threshold * weight / np.sqrt(squares) if squares > (threshold * weight) ** 2 else 0.0
+    for position in range(max(first, 0), stop):
+        z[position] *= factor
+
+
+@kernel
 def _shrink_overlapping(z: Array, blocks: Blocks, block: int, threshold: float, dual: Array) -> None:
     """Block ascent on the dual of the groups' proximal problem, warm-started from `dual`."""
     member, member_start = blocks.member, blocks.member_start
@@ -124,7 +136,8 @@ def shrink(z: Array, blocks: Blocks, threshold: float, refinements: int) -> tupl
     dual = np.zeros(len(blocks.member) if blocks.overlapping.any() else 0)
     start, l1, first_group, weight = blocks.start, blocks.l1, blocks.first_group, blocks.weight
     for block in range(len(start) - 1):
-        positions = range(start[block], start[block + 1])
+        # Unsigned indices spare numba its check for negative ones.
+        positions = range(np.uint64(start[block]), np.uint64(start[block + 1]))
         squares = 0.0
         for position in positions:
             squares += soft_threshold(z[position], threshold * l1[position]) ** 2
@@ -132,7 +145,17 @@ def shrink(z: Array, blocks: Blocks, threshold: float, refinements: int) -> tupl
         spanned = first_group[block + 1] > first_group[block] and not blocks.overlapping[block]
         if squares <= ((threshold * weight[first_group[block + 1] - 1]) ** 2 if spanned else 0.0):
             continue
-        level = threshold
+        level, n_groups = threshold, first_group[block + 1] - first_group[block]
+        if refinements == 0 and n_groups <= 1:
+            radius, norm = weight[first_group[block]] if n_groups else 0.0, np.sqrt(squares)
+            factor, slope = 1 - threshold * radius / norm, radius * norm
+            for position in positions:
+                soft = soft_threshold(z[position], threshold * l1[position])
+                shrunk[position] = factor * soft
+                slope += l1[position] * abs(soft)
+            for position in positions:
+                score[position] = threshold + factor * squares / slope if shrunk[position] != 0 else 0.0
+            continue
         for refinement in range(refinements + 1):
             for position in positions:
                 trial[position] = z[position]

@@ -1,15 +1,20 @@
 """Designs: the big matrix, seen only through products and a few of its columns."""
 
+import logging
 from collections.abc import Iterator
-from functools import cached_property
+from itertools import pairwise
 from typing import Any, Protocol
 
 import numpy as np
 
-from bigpen.arrays import Array, spans
+from bigpen.arrays import Array, offsets, spans
 from bigpen.errors import InputError
 
 TILE_BYTES = 32 * 2**20
+# Values are widened to float64 in pieces that stay in the processor's cache.
+_CACHE_BYTES = 2**21
+# A read may take this many times `tile_bytes` if that keeps its chunks whole.
+_CHUNK_ALLOWANCE = 8
 
 
 class Design(Protocol):
@@ -26,6 +31,28 @@ class Design(Protocol):
         ...
 
 
+def _read_edges(matrix: Any, tile_bytes: int) -> Array:
+    """The columns where reads start and the last one ends. If memory allows, no chunk is read twice."""
+    n_samples, n_columns = matrix.shape
+    widest = max(1, tile_bytes // (np.dtype(getattr(matrix, "dtype", float)).itemsize * max(1, n_samples)))
+    chunks = getattr(matrix, "chunks", None)
+    widths = widest if chunks is None else chunks[1]
+    bounds = offsets(widths) if np.ndim(widths) else np.r_[0:n_columns:widths, n_columns]
+    if np.diff(bounds).max(initial=0) > _CHUNK_ALLOWANCE * widest:
+        logging.getLogger("bigpen").warning(
+            "X has chunks of %d columns, so each pass must read them many times. Chunks of at most %d "
+            "columns would be faster.",
+            np.diff(bounds).max(),
+            widest,
+        )
+        return np.r_[0 : n_columns : _CHUNK_ALLOWANCE * widest, n_columns]
+    edges = [0]
+    for start, stop in pairwise(bounds):
+        if stop - edges[-1] > widest and start > edges[-1]:
+            edges.append(start)
+    return np.array([*edges, n_columns])
+
+
 class MatrixDesign:
     """A NumPy array, or a chunked xarray, Dask or Zarr array that is read a tile of columns at a time.
 
@@ -36,31 +63,44 @@ class MatrixDesign:
         self.matrix, self.impute = matrix, impute
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
         self.in_memory = isinstance(matrix, np.ndarray) and not isinstance(matrix, np.memmap)
-        self.width = max(1, tile_bytes // (8 * max(1, self.shape[0])))
+        column_bytes = 8 * max(1, self.shape[0])
+        self.width = max(1, tile_bytes // column_bytes)
+        self._piece = min(self.width, max(64, _CACHE_BYTES // column_bytes))
+        self._edges = _read_edges(matrix, tile_bytes)
 
-    def _read(self, columns: slice | Array) -> Array:
-        values = self.matrix[:, columns]
+    def _read(self, start: int, stop: int) -> Array:
+        """Columns × samples, as stored."""
+        values = self.matrix[:, int(start) : int(stop)]
         if hasattr(values, "compute"):
             # Tasks are the one level of parallelism.
             values = values.compute(scheduler="synchronous")
-        tile = np.array(np.asarray(values).T, dtype=float, order="C")
-        if not np.isfinite(tile.sum()):
-            bad = np.isinf(tile) if self.impute else ~np.isfinite(tile)
-            if bad.any():
-                column, sample = np.argwhere(bad)[0]
-                raise InputError(
-                    f"X contains NaN or infinity at row {sample}, column "
-                    f"{np.arange(self.shape[1])[columns][column]}. Fill or remove such values first."
-                )
-            missing = np.isnan(tile)
-            means = np.nansum(tile, axis=1) / np.maximum(1, (~missing).sum(axis=1))
-            tile = np.where(missing, means[:, None], tile)
+        return np.asarray(values).T
+
+    def _as_floats(self, stored: Array, columns: Array | range) -> Array:
+        """A finite float64 copy in the same layout."""
+        tile = stored.astype(float)
+        if stored.dtype.kind in "biu" or np.isfinite(tile @ np.ones(self.shape[0])).all():
+            return tile
+        bad = np.isinf(stored) if self.impute else ~np.isfinite(stored)
+        if bad.any():
+            column, sample = np.argwhere(bad)[0]
+            raise InputError(
+                f"X contains NaN or infinity at row {sample}, column {columns[column]}. "
+                "Fill or remove such values first."
+            )
+        missing = np.isnan(stored)
+        tile[missing] = 0
+        means = tile.sum(axis=1) / np.maximum(1, self.shape[0] - np.count_nonzero(missing, axis=1))
+        np.copyto(tile, means[:, None], where=missing)
         return tile
 
     def tiles(self) -> Iterator[tuple[slice, Array]]:
-        """Each tile's columns, and its values as columns × samples."""
-        for span in spans(self.shape[1], self.width):
-            yield span, self._read(span)
+        """Each tile's columns, and a copy of its values as columns × samples, in either memory order."""
+        for start, stop in pairwise(self._edges):
+            stored = self._read(start, stop)
+            for piece in spans(len(stored), self._piece):
+                first, last = start + piece.start, start + piece.stop
+                yield slice(first, last), self._as_floats(stored[piece], range(first, last))
 
     def correlate(self, residuals: Array) -> Array:
         products = np.empty((len(residuals), self.shape[1]))
@@ -70,52 +110,52 @@ class MatrixDesign:
 
     def columns(self, indices: Array) -> Array:
         if self.in_memory:
-            return self._read(indices)
+            return np.ascontiguousarray(self._as_floats(self.matrix.T[indices], indices))
         values = np.empty((len(indices), self.shape[0]))
-        tile_of = indices // self.width
-        for tile in np.unique(tile_of):
-            wanted = np.flatnonzero(tile_of == tile)
+        read_of = np.searchsorted(self._edges, indices, side="right")
+        for read in np.unique(read_of):
+            wanted = np.flatnonzero(read_of == read)
             first, last = indices[wanted].min(), indices[wanted].max()
-            values[wanted] = self._read(slice(int(first), int(last) + 1))[indices[wanted] - first]
+            stored = self._read(first, last + 1)[indices[wanted] - first]
+            values[wanted] = self._as_floats(stored, indices[wanted])
         return values
 
 
 class StandardizedDesign:
-    """(X − mean) / scale under sample weights, never stored. A column that is constant there is zero."""
+    """(X − mean) / scale under sample weights. A column that is constant there is zero.
+
+    For X in memory it keeps a float32 copy, which makes each pass several times faster.
+    """
 
     def __init__(
         self, raw: MatrixDesign, weights: Array | None = None, *, center: bool = True, scale: bool = True
     ) -> None:
         self.raw, self.shape = raw, raw.shape
         share = np.full(raw.shape[0], 1 / raw.shape[0]) if weights is None else weights / weights.sum()
-        self.mean, spread = np.zeros(raw.shape[1]), np.empty(raw.shape[1])
+        self.mean, self.inverse_scale = np.zeros(raw.shape[1]), np.zeros(raw.shape[1])
+        self._single = np.empty_like(raw.matrix.T, np.float32) if raw.in_memory else None
         for span, tile in raw.tiles():
             if center:
                 self.mean[span] = tile @ share
                 tile -= self.mean[span, None]
-            spread[span] = np.sqrt(np.square(tile, out=tile) @ share)
-        varies = spread > 1e-12 * np.abs(self.mean)
-        self.inverse_scale = np.divide(1.0, spread if scale else 1.0, out=np.zeros_like(spread), where=varies)
-
-    @cached_property
-    def _single(self) -> Array:
-        single = np.empty(self.shape[::-1], np.float32)
-        for span, tile in self.raw.tiles():
-            single[span] = self._standardize(tile, span)
-        return single
-
-    def _standardize(self, values: Array, columns: slice | Array) -> Array:
-        values -= self.mean[columns, None]
-        values *= self.inverse_scale[columns, None]
-        return values
+            spread = np.sqrt(np.square(tile) @ share)
+            varies = spread > 1e-12 * np.abs(self.mean[span])
+            np.divide(1.0, spread if scale else 1.0, out=self.inverse_scale[span], where=varies)
+            if self._single is not None:
+                tile *= self.inverse_scale[span, None]
+                self._single[span] = tile
 
     def correlate(self, residuals: Array) -> Array:
-        if self.raw.in_memory:
+        if self._single is not None:
             return residuals.astype(np.float32) @ self._single.T
         products = self.raw.correlate(residuals)
-        products -= np.outer(residuals.sum(axis=1), self.mean)
+        for row, total in zip(products, residuals.sum(axis=1), strict=True):
+            row -= total * self.mean
         products *= self.inverse_scale
         return products
 
     def columns(self, indices: Array) -> Array:
-        return self._standardize(self.raw.columns(indices), indices)
+        values = self.raw.columns(indices)
+        values -= self.mean[indices, None]
+        values *= self.inverse_scale[indices, None]
+        return values

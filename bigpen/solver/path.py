@@ -19,7 +19,7 @@ from bigpen.solver.working_set import MAX_ITER, TOL, Certificate, WorkingProblem
 
 _POOL_COLUMNS = 1000
 _POOL_BYTES = 64 * 2**20
-_BATCH_ALPHAS = 12
+_BATCH_ALPHAS = 24
 _BATCH_BYTES = 64 * 2**20
 # Covers the rounding of single-precision products, so that close calls are settled in double precision.
 _MARGIN = 1e-3
@@ -65,6 +65,9 @@ class Solver:
         self._spare = max(50, min(_POOL_COLUMNS, _POOL_BYTES // (8 * n_samples)))
         self._coef, self._free_coef = np.zeros(len(penalty)), np.zeros((n_traits, len(self.free)))
         self._pull: Array | None = None
+        # Scores at the last batch's smallest alpha, which foretell the columns that will be wanted.
+        self._outlook: Array | float = 0.0
+        self._hard = False
         if start is not None:
             self._coef, self._free_coef = (
                 start.dense(penalty.shape).ravel()[penalty.blocks.entry],
@@ -89,9 +92,15 @@ class Solver:
         state = self._coef[source], self._free_coef
         return WorkingProblem(self._columns, pool, self.loss, part, self.free, *state), source
 
-    def _gradients(self, residuals: Sequence[Array]) -> Iterator[Array]:
-        products = self.design.correlate(np.concatenate(residuals)).reshape(len(residuals), -1)
-        return (row[self.penalty.blocks.entry].astype(float) for row in products)
+    def _products(self, residuals: Sequence[Array]) -> Array:
+        """One pass over the design; a row of products for each residual."""
+        return self.design.correlate(np.concatenate(residuals)).reshape(len(residuals), -1)
+
+    def _whole_pull(self, products: Array, source: Array, pull: Array) -> Array:
+        """The pull on every position, given its exact value at the positions `source`."""
+        whole = products.take(self.penalty.blocks.entry).astype(float, copy=False)
+        whole[source] = pull
+        return whole
 
     def alpha_max(self) -> float:
         """The smallest alpha at which every penalized coefficient is zero. Restarts the solver there."""
@@ -100,7 +109,7 @@ class Solver:
         problem, source = self._load(np.unique(self.penalty.column[free_entries]), free_entries)
         problem.solve(0.0, min(self.tol, 1e-10), self.max_iter)
         self._coef[source], self._free_coef = problem.coef, problem.free_coef
-        self._pull = next(self._gradients([problem.residual]))
+        self._pull = self._whole_pull(self._products([problem.residual])[0], source, problem.gradient)
         # Settle the leaders in double precision.
         _, score = self.penalty.shrink(self._pull, (1 - _MARGIN) * self.penalty.dual_norm(self._pull))
         leaders = np.flatnonzero(score)
@@ -110,21 +119,25 @@ class Solver:
             self._pull[leaders[span]] = products[self.penalty.trait[leaders[span]], row]
         return self.penalty.dual_norm(self._pull) * (1 + 1e-9)
 
+    def _scores(self, pull: Array, alpha: float) -> Array:
+        """How near each position is to leaving zero, where 1 is the brink; 0 if under half way."""
+        return self.penalty.shrink(pull, alpha / 2)[1] / (alpha or 1.0)
+
     def _renew_pool(self, alpha: float, keep_all: bool) -> Array:
         if self._fits_in_pool or alpha == 0:
             return np.arange(self.design.shape[1])
         if self._pull is None:
             problem, source = self._load(np.unique(self.penalty.column[self._coef != 0]))
             problem.solve(alpha, self.tol, self.max_iter)
-            self._pull = next(self._gradients([problem.residual]))
-            self._pull[source] = problem.pull(alpha)
-        _, score = self.penalty.shrink(self._pull, alpha / 2)
-        best = np.zeros(self.design.shape[1])
-        np.maximum.at(best, self.penalty.column[score > 0], score[score > 0])
+            self._pull = self._whole_pull(self._products([problem.residual])[0], source, problem.pull(alpha))
+        score = np.maximum(self._scores(self._pull, alpha), self._outlook)
+        by_entry = np.zeros(self.penalty.shape)
+        by_entry.ravel()[self.penalty.blocks.entry] = score
+        best = by_entry.max(axis=0)
         if keep_all:
             # What failed the last check goes first, or that alpha might never be settled.
             _, failed = self.penalty.shrink(self._pull, alpha * (1 - _MARGIN))
-            best[self.penalty.column[failed > 0]] += alpha
+            best[self.penalty.column[failed > 0]] = np.inf
         held = self._pool if keep_all else np.unique(self.penalty.column[self._coef != 0])
         best[held] = 0
         room = max(self._spare, len(held) // 2)
@@ -138,6 +151,7 @@ class Solver:
         batch = widest
         while done < len(alphas):
             problem, source = self._load(self._renew_pool(float(alphas[done]), stalled))
+            problem.hard = self._hard
             if len(self._pool) == self.design.shape[1]:
                 for alpha in alphas[done:]:
                     solution = self._solve(problem, float(alpha))
@@ -151,8 +165,12 @@ class Solver:
             outside = np.ones(len(self.penalty), bool)
             outside[source] = False
             accepted = 0
-            for (solution, coef, pull), self._pull in zip(fits, self._gradients(residuals), strict=True):
-                self._pull[source], self._coef[source], self._free_coef = pull, coef, solution.free_coef
+            products = self._products(residuals)
+            last, _, pull = fits[-1]
+            self._outlook = self._scores(self._whole_pull(products[-1], source, pull), last.alpha)
+            for (solution, coef, pull), own in zip(fits, products, strict=True):
+                self._pull = self._whole_pull(own, source, pull)
+                self._coef[source], self._free_coef = coef, solution.free_coef
                 shrunk, _ = self.penalty.shrink(self._pull, solution.alpha * (1 - _MARGIN))
                 if np.any(shrunk, where=outside):
                     break
@@ -163,7 +181,7 @@ class Solver:
 
     def _solve(self, problem: WorkingProblem, alpha: float) -> Solution:
         certificate = problem.solve(alpha, self.tol, self.max_iter)
-        nonzero = np.flatnonzero(problem.coef)
+        self._hard, nonzero = problem.hard, np.flatnonzero(problem.coef)
         nonzero = nonzero[np.argsort(problem.penalty.blocks.entry[nonzero])]
         entries = problem.penalty.blocks.entry[nonzero]
         return Solution(alpha, entries, problem.coef[nonzero], problem.free_coef, certificate)

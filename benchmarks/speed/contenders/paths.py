@@ -1,6 +1,7 @@
 """One path by one Python tool: python -m benchmarks.speed.contenders.paths TOOL FOLDER.
 
-A request is "TOLERANCE N_ALPHAS". Each tool returns its coefficients as alphas × (trait · n_columns + column).
+A request is "TOLERANCE N_ALPHAS". Each tool returns a function that gives its coefficients, untimed, as
+alphas × (trait · n_columns + column).
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The contender's side of `Bench.serve`. It needs only the standard library, so any environment can run it."""
+"""The contender's side of `Bench.serve`. It needs only the standard library, so peers can run it."""
 
 import sys
 import time
