@@ -8,16 +8,19 @@ import typer
 
 from bigpen.cli.analysis import gwas, scan
 from bigpen.cli.examples import demo, simulate
+from bigpen.cli.fit import fit, predict
 from bigpen.cli.info import info
 from bigpen.cli.ingest import ingest
+from bigpen.cli.report import report
 from bigpen.errors import InputError
 from bigpen.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 # Each command imports its machinery when it runs, which keeps --help quick.
-for command in (demo, simulate, ingest, gwas, scan, info):
+for command in (demo, simulate, ingest, gwas, scan, predict, report, info):
     app.command()(command)
+app.add_typer(fit, name="fit")
 
 
 def _show_version(wanted: bool) -> None:
