@@ -9,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bigpen.arrays import Array
-from bigpen.kernels.descent import ANDERSON_DEPTH, anderson_weights, dot, mix, subtract_row
+from bigpen.kernels.descent import anderson_weights, dot, mix, subtract_row
 from bigpen.kernels.jit import kernel
 from bigpen.kernels.proximal import soft_threshold
+
+# Epochs that each extrapolation draws on.
+_DEPTH = 10
 
 
 class Terms(NamedTuple):
@@ -81,7 +84,7 @@ def _group_minimum(gram: Array, size: int, radius: float, ridge: float, work: Ar
             work[1, a] *= lower[a, a]
             squares += work[1, a] ** 2
         norm = np.sqrt(squares)
-        if abs(ridge * norm - radius) <= 1e-12 * radius:
+        if radius == 0:
             return
         for a in range(size):
             total = work[1, a]
@@ -90,11 +93,20 @@ def _group_minimum(gram: Array, size: int, radius: float, ridge: float, work: Ar
             work[2, a] = total * lower[a, a]
             bent += work[2, a] ** 2
         slope = bent / (norm * squares) - 1 / radius
-        ridge = min(ceiling, ridge - (1 / norm - ridge / radius) / slope) if slope < 0 else ceiling
+        step = min(ceiling - ridge, (ridge / radius - 1 / norm) / slope) if slope < 0 else ceiling - ridge
+        if abs(step) <= 1e-2 * ridge:
+            # So short a step can be followed to first order, without a new factorisation.
+            for a in range(size - 1, -1, -1):
+                for c in range(a + 1, size):
+                    work[2, a] -= lower[c, a] * work[2, c]
+                work[2, a] *= lower[a, a]
+                work[1, a] -= step * work[2, a]
+            return
+        ridge += step
 
 
 @kernel
-def _objective(terms: Terms, chosen: Array, coef: Array, radius: Array, residual: Array) -> float:
+def objective(terms: Terms, chosen: Array, coef: Array, radius: Array, residual: Array) -> float:
     """The objective at `coef`, whose residual it leaves in `residual`."""
     n_columns, n_terms, beta = len(terms.main), len(terms.start) - 1, coef[0]
     for i in range(residual.shape[1]):
@@ -126,6 +138,35 @@ def _update_scalar(coef: Array, position: int, radius: float, column: Array, res
 
 
 @kernel
+def _extrapolate(
+    terms: Terms, chosen: Array, coef: Array, radius: Array, residual: Array, history: Array
+) -> None:
+    """Jump ahead of the recent iterates in `history`, if that lowers the objective.
+
+    Near a saddle Anderson's jump points back to it. Doubling the recent stride then leaves it quickly.
+    """
+    weights, trial = np.empty(_DEPTH), np.empty_like(residual)
+    value = objective(terms, chosen, coef, radius, residual)
+    if not anderson_weights(history, weights, np.empty((_DEPTH, _DEPTH))):
+        return
+    mix(history, weights)
+    for attempt in range(30):
+        reached = objective(terms, chosen, history[0], radius, trial)
+        improved = reached < value
+        if improved:
+            value = reached
+            for i in range(len(coef)):
+                coef[i] = history[0, i]
+            for i in range(residual.shape[1]):
+                residual[0, i] = trial[0, i]
+        # Stop after Anderson's jump if it worked, or else at the first stride that fails.
+        if improved == (attempt == 0):
+            return
+        for i in range(len(coef)):
+            history[0, i] = 2 * coef[i] - history[_DEPTH // 2, i] if coef[i] != 0 else 0.0
+
+
+@kernel
 def descend_with_heredity(
     terms: Terms,
     grams: Array,
@@ -141,28 +182,28 @@ def descend_with_heredity(
 
     `coef` is (β, every θ, every γ). Only the `chosen` terms move, and the others must be zero.
     """
-    start, n_columns, n_terms = terms.start, len(terms.main), len(terms.start) - 1
+    _, exposure, main, interaction, start, weak = terms
+    n_columns, n_terms = len(main), len(start) - 1
     widest = 1
     for term in chosen:
         widest = max(widest, start[term + 1] - start[term])
     gram, lower, work = np.empty((widest, widest)), np.empty((widest, widest)), np.empty((3, widest))
-    column, trial = np.empty_like(residual), np.empty_like(residual)
-    history = np.empty((ANDERSON_DEPTH + 1, len(coef)))
-    weights, system = np.empty(ANDERSON_DEPTH), np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
+    column = np.empty_like(residual)
+    history = np.empty((_DEPTH + 1, len(coef)))
 
     for epoch in range(max_epochs):
         for i in range(column.shape[1]):
-            column[0, i] = terms.exposure[0, i]
+            column[0, i] = exposure[0, i]
         for term in chosen:
             gamma = coef[1 + n_columns + term]
             for row in range(start[term], start[term + 1] if gamma != 0 else 0):
-                subtract_row(column, 0, -gamma * (1 if terms.weak else coef[1 + row]), terms.interaction, row)
+                subtract_row(column, 0, -gamma * (1 if weak else coef[1 + row]), interaction, row)
         largest_step = _update_scalar(coef, 0, radius[0], column, residual)
         beta = coef[0]
 
         for term in chosen:
             row, size, factor = start[term], start[term + 1] - start[term], 1 + n_columns + term
-            tie = coef[factor] * (1.0 if terms.weak else beta)
+            tie = coef[factor] * (1.0 if weak else beta)
             squares = 0.0
             for a in range(size):
                 for b in range(size):
@@ -175,9 +216,9 @@ def descend_with_heredity(
                 damping += 1e-12 * gram[a, a]
             for a in range(size):
                 gram[a, a] += damping
-                work[0, a] = dot(terms.main, row + a, residual, 0)
+                work[0, a] = dot(main, row + a, residual, 0)
                 if tie != 0:
-                    work[0, a] += tie * dot(terms.interaction, row + a, residual, 0)
+                    work[0, a] += tie * dot(interaction, row + a, residual, 0)
                 for b in range(size):
                     work[0, a] += gram[a, b] * coef[1 + row + b]
             guess = radius[1 + term] / np.sqrt(squares) if squares > 0 else np.inf
@@ -185,32 +226,26 @@ def descend_with_heredity(
             for a in range(size):
                 step, coef[1 + row + a] = work[1, a] - coef[1 + row + a], work[1, a]
                 largest_step = max(largest_step, gram[a, a] * abs(step))
-                subtract_row(residual, 0, step, terms.main, row + a)
+                subtract_row(residual, 0, step, main, row + a)
                 if tie != 0:
-                    subtract_row(residual, 0, tie * step, terms.interaction, row + a)
+                    subtract_row(residual, 0, tie * step, interaction, row + a)
 
             # Most factors stay zero, so those are tried only now and then.
-            if coef[factor] != 0 or epoch % (ANDERSON_DEPTH + 1) == 0:
+            if coef[factor] != 0 or epoch % (_DEPTH + 1) == 0:
                 for i in range(column.shape[1]):
                     column[0, i] = 0.0
                 for a in range(size):
-                    tied = beta + work[1, a] if terms.weak else beta * work[1, a]
-                    subtract_row(column, 0, -tied, terms.interaction, row + a)
+                    tied = beta + work[1, a] if weak else beta * work[1, a]
+                    subtract_row(column, 0, -tied, interaction, row + a)
                 step = _update_scalar(coef, factor, radius[1 + n_terms + term], column, residual)
                 largest_step = max(largest_step, step)
 
         # Always end on a descent epoch, as extrapolation blurs exact zeros.
         if largest_step <= tolerance or epoch == max_epochs - 1:
             return epoch + 1
-        slot = epoch % (ANDERSON_DEPTH + 1)
+        slot = epoch % (_DEPTH + 1)
         for i in range(len(coef)):
             history[slot, i] = coef[i]
-        if slot == ANDERSON_DEPTH and anderson_weights(history, weights, system):
-            mix(history, weights)
-            extrapolated = _objective(terms, chosen, history[0], radius, trial)
-            if extrapolated < _objective(terms, chosen, coef, radius, residual):
-                for i in range(len(coef)):
-                    coef[i] = history[0, i]
-                for i in range(residual.shape[1]):
-                    residual[0, i] = trial[0, i]
+        if slot == _DEPTH:
+            _extrapolate(terms, chosen, coef, radius, residual, history)
     return max_epochs

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
-from bigpen.engine.tasks import Engine
+from bigpen.engine.tasks import as_engine
 from bigpen.errors import require
 from bigpen.models.arguments import as_covariates, as_design, check_choice, check_number
 from bigpen.models.linear import PathSettings, multiply
@@ -90,7 +90,7 @@ class PathEstimator(BaseEstimator):
                 point = int(np.nanargmin(scores))
             elif len(path.grid) > 1 or len(problems) > 1:
                 folds = self._folds(problem.strata) if folds is None else folds
-                validation = cross_validate(problem, path.grid, folds, Engine(client))
+                validation = cross_validate(problem, path.grid, folds, as_engine(client))
                 scores, point = validation.mean, validation.best(self.criterion == "cv1se")
                 reached = validation.losses[:, np.isfinite(scores)]
                 errors[np.isfinite(scores)] = reached.std(axis=0, ddof=1) / np.sqrt(len(reached))

@@ -13,12 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
 from bigpen.engine.budget import describe, parse_memory
-from bigpen.engine.tasks import Engine
+from bigpen.engine.tasks import as_engine
 from bigpen.errors import require
 from bigpen.models.arguments import as_covariates, as_design, check_choice, check_number, one_per_sample
 from bigpen.models.base import PathEstimator
 from bigpen.models.cluster_regression import ClusterProblem, MarsProblem, Reduction, predict_mars
-from bigpen.models.interactions import column_names, effect_names, predict_effects
+from bigpen.models.interactions import column_names, effect_names, predict_effects, two_levels
 from bigpen.models.networks import BYTES_PER_PAIR
 from bigpen.selection.resampling import as_seed
 from bigpen.solver.path import warn_unconverged
@@ -33,24 +33,6 @@ _CHOICES = {
     "model": ("lasso", "enet", "mars"),
     "family": ("gaussian", "binomial"),
 }
-
-
-def _two_levels(name: str, values: Any, n_samples: int, levels: Array | None = None) -> tuple[Array, Array]:
-    """Each sample's level as 0 or 1, and the two levels, sorted. `levels` are those of the fit."""
-    require(values is not None, f"Eclust needs {name}, with one of two levels for each sample.")
-    given = np.asarray(values)
-    require(given.size == n_samples, f"X has {n_samples} samples, and {name} has shape {given.shape}.")
-    codes, found = pd.factorize(given.ravel(), sort=True)
-    require(codes.min() >= 0, f"{name} is missing at row {codes.argmin()}. Drop or fill that sample.")
-    if levels is None:
-        require(
-            len(found) == 2,
-            f"{name} must have two levels, and has {len(found)} in {n_samples} sample(s): {found[:4].tolist()}.",
-        )
-        return codes.astype(float), np.array(found.tolist())
-    unknown = [level for level in found.tolist() if level not in levels.tolist()]
-    require(not unknown, f"{name} holds {unknown[:3]}, and the model was fitted on {levels.tolist()}.")
-    return (given.ravel() == levels[1]).astype(float), levels
 
 
 def _fit_fold(shared: tuple[ClusterProblem, Array, Array], fold: int) -> tuple[Array, int]:
@@ -152,10 +134,10 @@ class Eclust(PathEstimator):
         n_samples, n_columns = design.shape
         self._check_size(n_samples, n_columns)
         if binary:
-            trait, self.classes_ = _two_levels("y", y, n_samples)
+            trait, self.classes_ = two_levels("y", y, n_samples)
         else:
             trait = one_per_sample("y", y, n_samples)
-        level, self.exposure_levels_ = _two_levels("exposure", exposure, n_samples)
+        level, self.exposure_levels_ = two_levels("exposure", exposure, n_samples)
         fewest = int(min(level.sum(), n_samples - level.sum()))
         require(
             fewest >= _SMALLEST_LEVEL,
@@ -207,7 +189,7 @@ class Eclust(PathEstimator):
         check_is_fitted(self)
         design = as_design(self, X, reset=False)
         n_samples, n_columns = design.shape
-        level, _ = _two_levels("exposure", exposure, n_samples, self.exposure_levels_)
+        level, _ = two_levels("exposure", exposure, n_samples, self.exposure_levels_)
         free = np.c_[np.ones(n_samples), as_covariates(covariates, n_samples, len(self.covariate_coef_))]
         if self.model == "mars":
             values = self.summaries_.transform(design.columns(np.arange(n_columns)))
@@ -241,7 +223,9 @@ class Eclust(PathEstimator):
         check_is_fitted(self)
         problem = clone(self)._bind(X, y, **fit_params)
         grid, folds = np.array([getattr(self, f"{self._grid_names[0]}_")]), self._folds(problem.strata)
-        outcomes = Engine(client).map("folds", _fit_fold, (problem, grid, folds), np.unique(folds).tolist())
+        outcomes = as_engine(client).map(
+            "folds", _fit_fold, (problem, grid, folds), np.unique(folds).tolist()
+        )
         warn_unconverged(sum(count for _, count in outcomes), "in folds")
         coefs = np.array(
             [coef[1 : None if self.interactions else 1 + self.n_features_in_] for coef, _ in outcomes]
@@ -255,8 +239,11 @@ class Eclust(PathEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        # Summaries blur independent columns, which is what scikit-learn tests on.
+        pools = self.approach != "separate"
         if self.family == "binomial":
-            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags(multi_class=False)
+            tags.estimator_type = "classifier"
+            tags.classifier_tags = ClassifierTags(poor_score=pools, multi_class=False)
         else:
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags(poor_score=pools)
         return tags

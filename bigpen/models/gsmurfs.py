@@ -204,7 +204,7 @@ class GSMuRFS(LinearRegressor):
     ) -> Self:
         """Fit; `covariates` are not penalized. With a Dask `client`, each fold is a task.
 
-        `controls` marks the samples that alone set the covariates' weights, as healthy controls do in the paper.
+        `controls` marks the samples that alone set the covariates' weights, such as the healthy ones.
         """
         _, path, point = self._tune(self._problems(X, y, covariates, controls), client)
         self._keep_free_coef(path.free_coef[point])

@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,14 @@ class _MixedPath(FittedPath):
     saturated: bool
 
 
+class _Assembly(NamedTuple):
+    design: StandardizedDesign
+    spectrum: Spectrum
+    loss: MixedLoss
+    solver: Solver
+    alpha_max: float
+
+
 @dataclass
 class _MixedProblem:
     design: MatrixDesign
@@ -58,15 +66,16 @@ class _MixedProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return self.design.shape[1:]
 
-    def _assemble(self, rows: Array) -> tuple[StandardizedDesign, Spectrum, MixedLoss, Solver]:
+    def _assemble(self, rows: Array) -> _Assembly:
         spectrum = self.kinship.spectrum(rows)
         design = StandardizedDesign(self.design, rows.astype(float), scale=self.settings.standardize)
         loss, free = MixedLoss(self.y, spectrum), spectrum.rotate(self.free.T).T
         solver = self.settings.solver(RotatedDesign(design, spectrum), loss, self.penalty, free)
-        return design, spectrum, loss, solver
+        # Asking for alpha_max fits the null model closely, which a tolerance set by a large alpha would not.
+        return _Assembly(design, spectrum, loss, solver, solver.alpha_max())
 
     @cached_property
-    def _whole(self) -> tuple[StandardizedDesign, Spectrum, MixedLoss, Solver]:
+    def _whole(self) -> _Assembly:
         """Shared by `grid` and the fit that follows it, to save a decomposition and passes over X."""
         return self._assemble(np.ones(len(self.y), bool))
 
@@ -74,14 +83,14 @@ class _MixedProblem:
         return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def grid(self) -> Array:
-        return self.settings.grid(lambda: self._whole[3].alpha_max())
+        return self.settings.grid(lambda: self._whole.alpha_max)
 
     def fit(self, grid: Array, counts: Array | None = None) -> _MixedPath:
         require(
             counts is None or counts.max() <= 1,
             'A sample drawn twice would pass for a pair of identical twins. Use resampling="halves".',
         )
-        design, spectrum, loss, solver = self._whole if counts is None else self._assemble(counts > 0)
+        design, spectrum, loss, solver, _ = self._whole if counts is None else self._assemble(counts > 0)
         if counts is None:
             del self._whole
         n_samples, most = loss.n_samples, _SATURATION * loss.n_samples
@@ -208,7 +217,7 @@ class MixedLasso(LinearRegressor):
         )
         require(
             self.alpha != 0 or n_columns + free.shape[1] < n_samples,
-            f"With {n_columns} columns and {n_samples} samples the likelihood has no maximum. Raise alpha above 0.",
+            f"With {n_columns} columns and {n_samples} samples the likelihood has no maximum at alpha=0.",
         )
         self.sample_ids_ = relatedness.sample_ids(X, y)
         related = (

@@ -1,6 +1,7 @@
 """Sparse additive interaction learning (Bhatnagar 2018, chapter 3)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -37,7 +38,7 @@ class _SailPath(FittedPath):
     fits: list[HeredityFit]  # on the scale that is penalized
 
 
-@dataclass(frozen=True)
+@dataclass
 class _SailProblem:
     design: MatrixDesign
     terms: Groups
@@ -68,7 +69,7 @@ class _SailProblem:
         return np.r_[abs(fit.exposure), np.sqrt(by_term).ravel()]
 
     def _descend(self, solver: HereditySolver, grid: Array) -> list[HeredityFit]:
-        """The fits on `grid`, reached from the top of the path, as a local minimum depends on the approach."""
+        """The fits on `grid`, reached from the top of the path: a local minimum depends on the approach."""
         above = replace(self.settings, alpha=None).grid(solver.alpha_max)
         above = above[above > grid[0] * (1 + 1e-9)]
         return list(solver.fits(np.r_[above, grid]))[len(above) :]
@@ -93,11 +94,21 @@ class _SailProblem:
         fixed = np.where(self.weights > 0, np.inf, 0.0)
         return design, exposure, solver(np.divide(self.weights, sizes, out=fixed, where=sizes > 0))
 
+    @cached_property
+    def _whole(self) -> tuple[StandardizedDesign, StandardizedDesign, HereditySolver]:
+        """Shared by `grid` and the fit that follows it, to save passes over X."""
+        return self._assemble(np.ones(len(self.y)))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_whole"}
+
     def grid(self) -> Array:
-        return self.settings.grid(lambda: self._assemble(np.ones(len(self.y)))[2].alpha_max())
+        return self.settings.grid(lambda: self._whole[2].alpha_max())
 
     def fit(self, grid: Array, counts: Array | None = None) -> _SailPath:
-        design, exposure, solver = self._assemble(np.ones(len(self.y)) if counts is None else counts)
+        design, exposure, solver = self._whole if counts is None else self._assemble(counts)
+        if counts is None:
+            del self._whole
         fits, unit = self._descend(solver, grid), exposure.inverse_scale[0]
         entries = [np.r_[0, 1 + fit.columns, 1 + design.shape[1] + fit.columns] for fit in fits]
         values = np.concatenate([np.r_[fit.exposure, fit.main, fit.interaction] for fit in fits])
@@ -220,6 +231,12 @@ class Sail(LinearRegressor):
         weights = as_weights("weights", self.weights, np.ones(len(shares)), effect_names(self.term_names_))
         is_spline = self.basis == "bspline"
         self.basis_ = fit_basis(raw, self.degree + self.n_knots, self.degree) if is_spline else None
+        self.exposure_range_ = np.array([level.min(), level.max()])
+        self.column_range_ = (
+            np.concatenate([np.c_[tile.min(axis=1), tile.max(axis=1)] for _, tile in raw.tiles()])
+            if self.basis_ is None
+            else self.basis_.knots[:, [0, -1]]
+        )
         problem = _SailProblem(
             expand(raw, self.basis_, store=True),
             terms,

@@ -35,6 +35,7 @@ class _Branch:
     members: list[int]
     plain_parts: list["_Branch"] = field(default_factory=list)
     size: int = 1
+    first_node: int = 0  # the merge that began it
 
 
 @dataclass
@@ -56,14 +57,16 @@ class _Shape:
         return bool(scatter < self.reference + _MAX_SCATTER * reach and height - scatter > _MIN_GAP * reach)
 
 
-def _find_branches(
-    merges: Array, shape: _Shape
-) -> tuple[list[_Branch], list[tuple[list[int], list[_Branch]]]]:
-    """The clusters, and each set of leftovers with the clusters of the fork that it hangs from."""
+def _find_branches(merges: Array, shape: _Shape) -> tuple[list[_Branch], dict[int, list[_Branch]], Array]:
+    """The clusters; for each leftover, those of the fork that it hangs from; and each object's bundle.
+
+    A bundle is a branch that lacked only size, and stays together. Where two nest, the younger one holds.
+    """
     n_objects = len(merges) + 1
     tops = {index: _Branch([index]) for index in range(n_objects)}
-    leftovers: list[tuple[list[int], list[_Branch]]] = []
-    for step, (left, right, height, _) in enumerate(merges[merges[:, 2] <= shape.cut]):
+    forks: dict[int, list[_Branch]] = {}
+    bundle = np.arange(n_objects)
+    for node, (left, right, height, _) in enumerate(merges[merges[:, 2] <= shape.cut], n_objects):
         small, large = tops.pop(int(left)), tops.pop(int(right))
         if small.size > large.size or small.size == large.size == 1:
             small, large = large, small
@@ -71,23 +74,23 @@ def _find_branches(
             distinct = weak.size > 1 and not weak.plain_parts and shape.is_distinct(weak, height)
             if weak.plain_parts or (distinct and weak.size >= shape.min_size and height >= shape.reference):
                 continue
+            if distinct:
+                bundle[weak.members] = np.maximum(bundle[weak.members], weak.first_node)
             if strong.plain_parts:
-                # A branch that lacks only size stays together.
-                sets = [weak.members] if distinct else [[member] for member in weak.members]
-                leftovers += [(members, strong.plain_parts) for members in sets]
+                forks.update(dict.fromkeys(weak.members, strong.plain_parts))
             else:
                 strong.members += weak.members
-            strong.size += weak.size
-            tops[n_objects + step] = strong
+            strong.size, strong.first_node = strong.size + weak.size, strong.first_node or node
+            tops[node] = strong
             break
         else:
             parts = (small.plain_parts or [small]) + (large.plain_parts or [large])
-            tops[n_objects + step] = _Branch([], parts, small.size + large.size)
+            tops[node] = _Branch([], parts, small.size + large.size)
     clusters = []
     for top in tops.values():
         stands = not top.plain_parts and top.size >= shape.min_size and shape.is_distinct(top, shape.cut)
         clusters += [top] if stands else top.plain_parts
-    return clusters, leftovers
+    return clusters, forks, bundle
 
 
 def _diameter(distances: Array, members: Array) -> float:
@@ -106,15 +109,16 @@ def cut_tree(merges: Array, distances: Array, min_size: int) -> Array:
         return labels
     reference = merges[max(1, round(0.05 * len(merges))) - 1, 2]
     cut = reference + 0.99 * (merges[-1, 2] - reference)
-    clusters, leftovers = _find_branches(merges, _Shape(distances, min_size, reference, cut))
+    clusters, forks, bundle = _find_branches(merges, _Shape(distances, min_size, reference, cut))
     label_of = {id(cluster): index for index, cluster in enumerate(clusters)}
     members = [np.array(cluster.members) for cluster in clusters]
     reach = [max(cut, _diameter(distances, own)) for own in members]
     for index, own in enumerate(members):
         labels[own] = index + 1
     # Leftovers join the nearest cluster of their own fork, if it is near enough.
-    for loose, fork in leftovers:
-        rows = distances[loose].mean(axis=0, dtype=float)
+    for leftover in np.unique(bundle[list(forks)]):
+        loose = np.flatnonzero(bundle == leftover)
+        rows, fork = distances[loose].mean(axis=0, dtype=float), forks[int(loose[0])]
         gap, index = min((rows[members[label_of[id(part)]]].mean(), label_of[id(part)]) for part in fork)
         if gap < reach[index]:
             labels[loose] = index + 1

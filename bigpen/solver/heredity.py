@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import orth
 
 from bigpen.arrays import Array, offsets, ranges
-from bigpen.kernels.heredity import Terms, descend_with_heredity, term_grams
+from bigpen.kernels.heredity import Terms, descend_with_heredity, objective, term_grams
 from bigpen.solver.designs import Design
 from bigpen.solver.penalties import Groups
 from bigpen.solver.working_set import Certificate
@@ -72,7 +72,7 @@ class HereditySolver:
         self._residual = self._data.y.copy()
         self._spread = float(np.linalg.norm(self._residual)) or 1.0
         self._solve(np.where(weights > 0, np.inf, 0.0), self._spread, min(tol, 1e-10))
-        self._score = self._scores([self._residual], [self._coef[0]])[0]
+        self._score = self._scores([(self._coef, self._residual)])[0]
 
     def _split(self, per_term: Array) -> tuple[Array, Array, Array]:
         """The parts of a vector that belong to β, to each θ and to each γ."""
@@ -89,14 +89,15 @@ class HereditySolver:
         self._pool, self._start, self._coef = pool, start, coef
         self._columns = self.terms.member[ranges(self.terms.start[pool], self.terms.start[pool + 1])]
 
-        main = self.design.columns(self._columns)[:, self._rows] * self._root
-        stacked = np.vstack([self._y, self._exposure * self._root, main, main * self._exposure])
-        stacked = np.ascontiguousarray(stacked)
+        stacked = np.empty((2 + 2 * start[-1], len(self._rows)))
+        y, exposure, main, interaction = np.split(stacked, [1, 2, 2 + start[-1]])
+        y[:], exposure[:] = self._y, self._exposure * self._root
+        np.multiply(self.design.columns(self._columns).take(self._rows, axis=1), self._root, out=main)
+        np.multiply(main, self._exposure, out=interaction)
         before, self._loadings = np.einsum("ji,ji->j", stacked, stacked), stacked @ self._basis
         stacked -= self._loadings @ self._basis.T
         # What projection leaves of a column within the free ones' span is rounding error.
         stacked[np.einsum("ji,ji->j", stacked, stacked) <= 1e-20 * before] = 0
-        y, exposure, main, interaction = np.split(stacked, [1, 2, 2 + len(main)])
         self._data = Terms(y, exposure, main, interaction, start, self.weak)
         self._grams = term_grams(self._data)
 
@@ -148,12 +149,12 @@ class HereditySolver:
                 self._data, *self._grams, chosen, *state, tolerance, self.max_iter - epochs
             )
         sizes = self._sizes()
-        objective = float(np.sum(self._residual**2) / 2 + radius[sizes > 0] @ sizes[sizes > 0])
-        return Certificate(objective, worst / scale, np.nan, epochs, worst <= tol * scale)
+        value = float(np.sum(self._residual**2) / 2 + radius[sizes > 0] @ sizes[sizes > 0])
+        return Certificate(value, worst / scale, np.nan, epochs, worst <= tol * scale)
 
-    def _scores(self, residuals: list[Array], betas: list[float]) -> Array:
-        """For each residual, the alpha below which each term, if it is zero, would wake."""
-        weighted = np.concatenate(residuals) * self._root
+    def _scores(self, states: list[tuple[Array, Array]]) -> Array:
+        """For each (coef, residual), the alpha below which each term, if it is zero, would wake."""
+        weighted = np.concatenate([residual for _, residual in states]) * self._root
         whole = np.zeros(((1 + self.weak) * len(weighted), self.design.shape[0]))
         whole[:, self._rows] = np.r_[weighted, weighted * self._exposure] if self.weak else weighted
         products, starts = self.design.correlate(whole)[:, self.terms.member], self.terms.start[:-1]
@@ -161,7 +162,9 @@ class HereditySolver:
         scores = np.sqrt(np.add.reduceat(products[: len(weighted)].astype(float) ** 2, starts, axis=1)) / main
         if not self.weak:
             return scores
-        crossed = np.add.reduceat(products[len(weighted) :], starts, axis=1) * np.array(betas)[:, None]
+        crossed = np.add.reduceat(products[len(weighted) :], starts, axis=1) * [
+            coef[:1] for coef, _ in states
+        ]
         return np.maximum(scores, np.abs(crossed) / interaction)
 
     def _renew_pool(self, alpha: float, keep_all: bool) -> None:
@@ -178,8 +181,18 @@ class HereditySolver:
         slopes = self._violations(np.zeros(len(weights)))
         return float((slopes[weights > 0] / weights[weights > 0]).max(initial=0)) * (1 + 1e-9)
 
-    def _fit(self, alpha: float) -> HeredityFit:
+    def _extrapolate(self, earlier: Array, radius: Array) -> None:
+        """Carry on along the path's last step, if that lowers the objective."""
+        ahead = np.where(self._coef != 0, 2 * self._coef - earlier, 0)
+        residual, awake = np.empty_like(self._residual), np.flatnonzero(self._awake())
+        here = objective(self._data, awake, self._coef, radius, self._residual)
+        if objective(self._data, awake, ahead, radius, residual) < here:
+            self._coef, self._residual = ahead, residual
+
+    def _fit(self, alpha: float, earlier: Array | None) -> HeredityFit:
         radius = np.multiply(alpha, self.weights, out=self.weights.copy(), where=np.isfinite(self.weights))
+        if earlier is not None:
+            self._extrapolate(earlier, self._pooled(radius))
         certificate = self._solve(
             radius, max(alpha, 1e-6 * self._spread) if alpha else self._spread, self.tol
         )
@@ -195,16 +208,16 @@ class HereditySolver:
         done, stalled = 0, False
         while done < len(alphas):
             self._renew_pool(alphas[done], stalled)
-            batch, fits, states = alphas[done : done + _BATCH_ALPHAS], [], []
-            start = self._coef.copy(), self._residual.copy()
+            batch, fits = alphas[done : done + _BATCH_ALPHAS], []
+            states = [(self._coef.copy(), self._residual.copy())]
             for alpha in batch:
-                fits.append(self._fit(float(alpha)))
+                fits.append(self._fit(float(alpha), states[-2][0] if fits else None))
                 states.append((self._coef.copy(), self._residual.copy()))
-            scores = self._scores([residual for _, residual in states], [coef[0] for coef, _ in states])
+            scores = self._scores(states[1:])
             outside = np.delete(scores, self._pool, axis=1).max(axis=1, initial=0)
             accepted = int(np.argmax(np.r_[outside > batch * (1 - _MARGIN), True]))
             yield from fits[:accepted]
             # Going back to the last accepted fit keeps a local minimum from depending on the pool.
-            self._coef, self._residual = states[accepted - 1] if accepted else start
+            self._coef, self._residual = states[accepted]
             self._score = scores[min(accepted, len(batch) - 1)]
             done, stalled = done + accepted, accepted == 0

@@ -40,7 +40,7 @@ def population(
 def trait(
     people: Population, random: np.random.Generator, heritability: float, causal_share: float, overlap: bool
 ) -> tuple[Array, Array, Array]:
-    """The trait, the kinship and the true coefficients. With `overlap`, kinship uses the causal variants too."""
+    """The trait, the kinship and the true coefficients. With `overlap`, kinship uses causal variants too."""
     n_samples, n_fixed = people.X.shape
     coef, causal = np.zeros(n_fixed), random.choice(n_fixed, round(causal_share * n_fixed), replace=False)
     coef[causal] = random.uniform(0.3, 0.7, len(causal))

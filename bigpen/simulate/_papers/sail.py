@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from bigpen.arrays import Array
 
-# For each scenario: the columns with a main effect, the exposure's coefficient, and the columns that interact.
+# Per scenario: the columns with a main effect, the exposure's coefficient, and the columns that interact.
 SCENARIOS: dict[str, tuple[list[int], float, list[int]]] = {
     "strong hierarchy": ([0, 1, 2, 3], 2.0, [2, 3]),
     "weak hierarchy": ([0, 1], 2.0, [2, 3]),

@@ -1,0 +1,1 @@
+"""How fast each model runs, beside what it replaces."""

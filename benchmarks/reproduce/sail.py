@@ -1,0 +1,98 @@
+"""Bhatnagar (2018): the five simulated scenarios of §3.3.2, and the example of §A.3.3."""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import lasso_path
+
+from benchmarks.common import mean_and_error, print_table, public_data
+from bigpen import Sail
+from bigpen.models.expansion import expand
+from bigpen.models.interactions import predict_effects
+from bigpen.simulate._papers.sail import SCENARIOS, simulate
+from bigpen.solver.designs import MatrixDesign
+
+# The paper gives these results as figures, and sums them up like this.
+PAPER = {
+    "strong hierarchy": "sail, adaptive and weak best",
+    "weak hierarchy": "not stated",
+    "interactions only": "no signal found",
+    "linear": "lasso predicts well, finds little",
+    "main effects only": "sail as good as additive models",
+}
+TRAIN, VALIDATE, TEST = slice(200), slice(200, 400), slice(400, 1200)
+
+
+def judge(sample, predictions):
+    """The point of least validation error, and its test error."""
+    squares = (sample.y - predictions) ** 2
+    point = int(squares[:, VALIDATE].mean(axis=1).argmin())
+    return point, squares[point, TEST].mean()
+
+
+def fit_sail(sample, weights=None, **settings):
+    """The test error and each effect's norm. As in the paper, a validation set chooses the penalty."""
+    model = Sail(weights=weights, standardize=False, n_alphas=40, tol=1e-3, **settings)
+    problem = model._problem(sample.X[TRAIN], sample.y[TRAIN], sample.exposure[TRAIN])
+    path, design = problem.fit(problem.grid()), expand(MatrixDesign(sample.X), model.basis_)
+    effects = predict_effects(design, path.coef, path.center, sample.exposure - path.exposure_center)
+    point, error = judge(sample, effects + path.free_coef[:, 0])
+    return error, problem.sizes(path.fits[point])
+
+
+def fit_lasso(sample):
+    features, mean = np.c_[sample.exposure, sample.X], sample.y[TRAIN].mean()
+    features = (features - features[TRAIN].mean(axis=0)) / features[TRAIN].std(axis=0)
+    _, coefs, _ = lasso_path(features[TRAIN], sample.y[TRAIN] - mean, eps=0.05, tol=1e-3)
+    point, error = judge(sample, mean + (features @ coefs).T)
+    return error, np.r_[np.abs(coefs[:, point]), np.zeros(sample.X.shape[1])]
+
+
+def compare(sample):
+    fits = {"lasso": fit_lasso(sample), "sail": fit_sail(sample)}
+    with np.errstate(divide="ignore"):
+        fits["adaptive"] = fit_sail(sample, weights=1 / fits["sail"][1])
+    fits |= {"weak": fit_sail(sample, heredity="weak"), "linear": fit_sail(sample, basis="linear")}
+    return {
+        name: (error, np.mean(norms[sample.truth] > 0), np.sum(norms[~sample.truth] > 0))
+        for name, (error, norms) in fits.items()
+    }
+
+
+def example():
+    X, y, exposure = (pd.read_csv(public_data("sail") / f"sailsim.{part}.csv.gz") for part in "xye")
+    published = {
+        "cv1se": "E, X1, X3, X4, X8, X11, X3:E, X4:E",
+        "cv": "E, X1, X2, X3, X4, X8, X11, X20, X1:E, X3:E, X4:E",
+    }
+    rows = []
+    for criterion, theirs in published.items():
+        model = Sail(criterion=criterion, standardize=False).fit(X, y["value"], exposure=exposure["value"])
+        ours = ", ".join(model.effects_.query("selected")["effect"]).replace("exposure", "E")
+        rows.append((criterion, ours, theirs))
+    print_table(["sailsim", "ours", "paper"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=10)
+    seeds = range(parser.parse_args().replicates)
+    runs = {
+        scenario: [compare(simulate(scenario, np.random.default_rng([seed, index]), 1200)) for seed in seeds]
+        for index, scenario in enumerate(SCENARIOS)
+    }
+    methods = list(runs["linear"][0])
+    for column, (title, digits) in enumerate(
+        [("test MSE", 1), ("share of true effects", 2), ("false effects", 0)]
+    ):
+        rows = [
+            (name, *(mean_and_error([run[m][column] for run in own], digits) for m in methods), PAPER[name])
+            for name, own in runs.items()
+        ]
+        print_table([title, *methods, "paper"], rows)
+    example()
+
+
+if __name__ == "__main__":
+    main()
