@@ -18,6 +18,7 @@ _HOMES = {
     "open_study": "io.study",
     "open_result": "io.result",
     "stability_selection": "selection.stability",
+    "save_fit": "models.saved",
     "load_fit": "models.saved",
     "MultiSparseGroupLasso": "models.msglasso",
     "GSMuRFS": "models.gsmurfs",

@@ -2,9 +2,11 @@ from pathlib import Path
 
 import pytest
 
+import bigpen
 from bigpen.cli.main import main
 from bigpen.engine.cluster import local_client
 from bigpen.engine.tasks import Engine
+from bigpen.pipeline.demo import SIMULATED_MODEL, ingest_simulated
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -40,3 +42,27 @@ def command(capsys):
         return (ended.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def tiny_files(tmp_path_factory):
+    """The folder of a simulated study with a main effect and an interaction planted."""
+    folder = tmp_path_factory.mktemp("tiny") / "files"
+    bigpen.simulate.write_study(folder, size="tiny", quiet=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_study(tiny_files, inline):
+    ingest_simulated(tiny_files, tiny_files.parent / "study.zarr", client=inline, quiet=True)
+    return tiny_files.parent / "study.zarr"
+
+
+@pytest.fixture(scope="session")
+def tiny_gwas(tiny_study, inline):
+    return bigpen.gwas(tiny_study, tiny_study.parent / "gwas", **SIMULATED_MODEL, client=inline, quiet=True)
+
+
+@pytest.fixture(scope="session")
+def tiny_scan(tiny_study, inline):
+    return bigpen.scan(tiny_study, tiny_study.parent / "scan", **SIMULATED_MODEL, client=inline, quiet=True)

@@ -1,5 +1,6 @@
 """A finished task's arrays on disk."""
 
+import io
 import math
 import struct
 import zipfile
@@ -8,11 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bigpen.arrays import Array
 from bigpen.io.record import atomic_file
 
 Arrays = dict[str, Array]
+_SPARSE_PARTS = ("data", "indices", "indptr", "shape")
 _ZIP_NAME_LENGTHS = 26  # where a member's header gives the lengths of its name and extra field
 
 
@@ -33,6 +36,28 @@ def load_joined(paths: list[Path], *names: str) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
+def pack(outcome: tuple[Any, ...]) -> Arrays:
+    """A tuple of numbers, arrays and sparse matrices, as named arrays."""
+    arrays = {}
+    for index, item in enumerate(outcome):
+        if sparse.issparse(item):
+            arrays |= {f"{index}.{part}": np.asarray(getattr(item.tocsr(), part)) for part in _SPARSE_PARTS}
+        else:
+            arrays[str(index)] = np.asarray(item)
+    return arrays
+
+
+def unpack(arrays: Arrays) -> Any:
+    items = []
+    for index in dict.fromkeys(name.partition(".")[0] for name in arrays):
+        if index in arrays:
+            items.append(arrays[index] if arrays[index].ndim else arrays[index].item())
+        else:
+            *parts, shape = (arrays[f"{index}.{part}"] for part in _SPARSE_PARTS)
+            items.append(sparse.csr_array(tuple(parts), shape=tuple(shape)))
+    return tuple(items)
+
+
 def is_whole(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
@@ -45,7 +70,7 @@ class Rows:
     """Reads a few rows of one large array in a checkpoint, without the rest."""
 
     def __init__(self, path: Path, name: str) -> None:
-        self._path = path
+        self._path = str(path)
         with path.open("rb") as file, zipfile.ZipFile(file) as archive, archive.open(f"{name}.npy") as member:
             np.lib.format.read_magic(member)
             self.shape, fortran, self.dtype = np.lib.format.read_array_header_1_0(member)
@@ -55,9 +80,16 @@ class Rows:
             extra_bytes = sum(struct.unpack("<HH", file.read(4)))
             self._offset = file.tell() + extra_bytes + header_bytes
         assert not fortran
+        self._row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
 
     def read(self, start: int, stop: int) -> Array:
-        stop, row_size = min(stop, self.shape[0]), math.prod(self.shape[1:])
-        offset = self._offset + int(start) * row_size * self.dtype.itemsize
-        values = np.fromfile(self._path, self.dtype, int(stop - start) * row_size, offset=offset)
-        return values.reshape(stop - start, *self.shape[1:])
+        values = np.empty((min(stop, self.shape[0]) - start, *self.shape[1:]), self.dtype)
+        with io.FileIO(self._path) as file:
+            file.seek(self._offset + int(start) * self._row_bytes)
+            waiting = values.reshape(-1).view(np.uint8)
+            while len(waiting):
+                n_read = file.readinto(waiting)
+                if not n_read:
+                    raise OSError(f"The checkpoint {self._path} was cut short")
+                waiting = waiting[n_read:]
+        return values

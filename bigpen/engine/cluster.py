@@ -23,7 +23,7 @@ from bigpen.engine.budget import (
     share_locally,
 )
 from bigpen.engine.progress import log
-from bigpen.engine.tasks import Engine
+from bigpen.engine.tasks import Engine, as_engine
 from bigpen.errors import InputError, require
 from bigpen.version import __version__
 
@@ -161,7 +161,7 @@ def open_engine(resources: Resources, needs: Needs, paths: Sequence[Path] = ()) 
             dashboard = not resources.quiet and importlib.util.find_spec("bokeh") is not None
             client = stack.enter_context(local_client(n_workers, dashboard=dashboard))
         else:
-            client = resources.client or stack.enter_context(_connect(str(resources.scheduler)))
+            client = as_engine(resources.client).client or stack.enter_context(_connect(str(resources.scheduler)))
             task_bytes = _join(client, resources, needs, paths)
             dashboard = "dashboard" in client.scheduler_info()["services"]
         if dashboard:

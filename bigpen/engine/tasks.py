@@ -4,9 +4,9 @@ import pickle
 import queue
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from bigpen.engine import checkpoints
 from bigpen.engine.progress import log, progress_bar
+from bigpen.errors import require
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
@@ -37,6 +38,10 @@ def _run_and_save(
     checkpoints.save(path, function(shared, item))
 
 
+def _run_and_pack(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> checkpoints.Arrays:
+    return checkpoints.pack(function(shared, item))
+
+
 @dataclass(frozen=True)
 class Engine:
     """Runs `function(shared, item)` for many items: on a Dask client, or in this process without one."""
@@ -44,11 +49,23 @@ class Engine:
     client: Any = None
     task_bytes: int = 256 * 10**6  # the memory that one task may use
     quiet: bool = True
+    # With this, `map` resumes too. Its outcomes must then be tuples of numbers and dense or sparse arrays.
+    saved_in: Path | None = None
+    _calls: Iterator[int] = field(default_factory=lambda: count(1), init=False, compare=False, repr=False)
 
     def map(
         self, stage: str, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Sequence[Item]
     ) -> list[Outcome]:
         """The outcomes, in the order of `items`."""
+        if self.saved_in is None:
+            return self._collect(stage, function, shared, items)
+        folder = self.saved_in / f"{stage}{next(self._calls)}"
+        paths = self.checkpointed(folder, partial(_run_and_pack, function), shared, items)
+        return [checkpoints.unpack(checkpoints.load(path)) for path in paths]
+
+    def _collect(
+        self, stage: str, function: Callable[[Shared, Item], Outcome], shared: Shared, items: Sequence[Item]
+    ) -> list[Outcome]:
         outcomes: dict[int, Outcome] = {}
         with progress_bar(stage, len(items), self.quiet) as advance:
             for index, outcome in self._completed(stage, function, shared, items):
@@ -74,7 +91,7 @@ class Engine:
             log.info(
                 "%s: resuming with %d of %d tasks done", folder.name, len(items) - len(waiting), len(items)
             )
-        self.map(folder.name, partial(_run_and_save, function), shared, waiting)
+        self._collect(folder.name, partial(_run_and_save, function), shared, waiting)
         return paths
 
     def _completed(
@@ -84,7 +101,7 @@ class Engine:
             with threadpool_limits(1):
                 yield from enumerate(function(shared, item) for item in items)
             return
-        # Unpickled inside the task: a store that fails to open is then that task's error, not the scheduler's.
+        # Unpickled inside the task, so that a store that fails to open is that task's own error.
         packed = pickle.dumps(shared)
         if len(packed) > _LARGEST_ARGUMENT:
             packed = self.client.scatter(packed, broadcast=True, hash=False)
@@ -107,3 +124,12 @@ class Engine:
         finally:
             if running:
                 self.client.cancel([future for _, future in running.values()])
+
+
+def as_engine(client: Any) -> Engine:
+    """The engine for a `client=` argument: a Dask client, an engine, or None for this process."""
+    require(
+        client is None or isinstance(client, Engine) or hasattr(client, "submit"),
+        f"client must be a dask.distributed.Client, not {type(client).__name__}.",
+    )
+    return client if isinstance(client, Engine) else Engine(client)

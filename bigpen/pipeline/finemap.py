@@ -11,7 +11,7 @@ from bigpen.pipeline.estimate import estimate
 from bigpen.pipeline.job import Job
 from bigpen.pipeline.permute import Responses
 from bigpen.pipeline.screen import testable_effects
-from bigpen.pipeline.stability import resample_weights, variant_norms
+from bigpen.pipeline.stability import variant_norms
 from bigpen.pipeline.traits import USABLE, read_traits
 from bigpen.solver.effects import inverse_root
 
@@ -67,10 +67,10 @@ def _count_selections(job: Job, columns: Array, traits: Array, effect: int) -> t
     # Unit variance among the samples that the effect acts on, as patients may vary more than controls.
     emphasis = job.cohort.multipliers[effect] ** 2
     scaled = (traits * inverse_root(traits**2 @ emphasis / emphasis.sum())[:, None]).astype(np.float32)
-    n_resamples = job.rows("resamples").shape[0]
+    n_resamples = job.resamples.shape[0]
     counts, n_unconverged = np.zeros((len(traits), len(columns)), np.uint16), 0
     for resample in range(n_resamples):
-        weights = resample_weights(job, slice(resample, resample + 1))[0]
+        weights = job.resample_weights(slice(resample, resample + 1))[0]
         coef, failed = resampled_lasso(columns, scaled, weights, PENALTY)
         counts += coef != 0
         n_unconverged += failed

@@ -53,6 +53,15 @@ class Job:
     def variants(self) -> checkpoints.Rows:
         return self.rows("variants")
 
+    @cached_property
+    def resamples(self) -> checkpoints.Rows:
+        return self.rows("resamples")
+
+    def resample_weights(self, span: slice) -> Array:
+        """Weights that sum to the number of samples, so that scores keep their scale."""
+        counts = self.resamples.read(span.start, span.stop).astype(np.float32)
+        return counts * (counts.shape[1] / counts.sum(axis=1, keepdims=True))
+
     @property
     def n_variants(self) -> int:
         return self.variants.shape[0]

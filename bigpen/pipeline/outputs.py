@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bigpen.engine.folder import Run
-from bigpen.io.result import write_store, write_tsv
+from bigpen.io.result import Result, write_store, write_tsv
 from bigpen.pipeline.ledger import Ledger
 
 
@@ -22,4 +22,8 @@ def publish_result(
         for name in (*as_text, "excluded"):
             write_tsv(run.staging / f"{name}.tsv", tables[name])
         write_store(run.staging, tables, grid)
+    with run.stage("report"):
+        from bigpen.report.page import write_report  # Workers never need matplotlib.
+
+        write_report(Result(run.staging, run.record(ledger.details())))
     run.publish(ledger.details())

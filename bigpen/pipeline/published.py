@@ -12,7 +12,7 @@ from bigpen.pipeline.job import Job
 from bigpen.pipeline.loci import LOCUS
 from bigpen.pipeline.permute import as_responses
 from bigpen.pipeline.screen import Screening
-from bigpen.pipeline.stability import count_selections, resample_weights, variant_norms
+from bigpen.pipeline.stability import count_selections, variant_norms
 from bigpen.selection.resampling import stream
 from bigpen.solver.resampled import BlockDesign, fit_resamples
 
@@ -70,7 +70,7 @@ def _choose_penalty(shared: tuple[Screening, int], genes: Array) -> Arrays:
     (screening, seed), job = shared, shared[0].job
     chromosome = Chromosome.read(job, genes)
     target = np.clip(min(len(chromosome.genes), len(job.cohort)) / 10, 1, BLOCKS_PER_FIT)
-    weights, lassos = resample_weights(job, slice(0, _TRIAL_FITS)), np.zeros(screening.responses.width + 1)
+    weights, lassos = job.resample_weights(slice(0, _TRIAL_FITS)), np.zeros(screening.responses.width + 1)
     for width in np.setdiff1d(screening.responses.n_components, [0]):
         noise = stream(seed, "penalty").standard_normal((1, width, len(job.cohort)))
         response = as_responses(noise, job.cohort, equalize=False)[0]
@@ -132,7 +132,7 @@ def select_as_published(engine: Engine, screening: Screening, genes: Array, seed
     contig = job.variants.read(0, job.n_variants)["contig"][genes[:, 0]]
     chromosomes = np.split(genes, np.flatnonzero(np.diff(contig)) + 1)
     paths = engine.checkpointed(job.work / "penalty", _choose_penalty, (screening, seed), chromosomes)
-    groups = spans(n_units, max(1, _TASK_FITS // job.rows("resamples").shape[0]))
+    groups = spans(n_units, max(1, _TASK_FITS // job.resamples.shape[0]))
     tasks = [
         (own, lasso, units)
         for own, lasso in zip(chromosomes, load_joined(paths)["lasso"], strict=True)

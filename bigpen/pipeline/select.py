@@ -39,7 +39,7 @@ class Selected:
 
 def _check_inflation(job: Job, candidates: Candidates, responses: Responses, ledger: Ledger) -> Array:
     by_unit = inflation(candidates.above_median.max(axis=1)).reshape(responses.n_replicates, -1)
-    by_chance = by_unit[1:].max() if responses.n_replicates > 10 else chance_inflation(job.n_variants)
+    by_chance = by_unit[1:].max(initial=chance_inflation(job.n_variants))
     region = job.study.read("region_id")[by_unit[0].argmax()]
     warn_of_inflation(ledger, float(by_unit[0].max()), float(by_chance), f"in the region {region}")
     return by_unit[0]

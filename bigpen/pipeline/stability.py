@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,8 @@ import numpy as np
 from bigpen.arrays import Array, offsets, ranges, spans
 from bigpen.engine.checkpoints import Arrays, Rows, load_joined
 from bigpen.engine.tasks import Engine
-from bigpen.pipeline.job import Genotypes, Job
-from bigpen.pipeline.loci import LOCUS, link_blocks, summarise_loci
+from bigpen.pipeline.job import VARIANT, Genotypes, Job
+from bigpen.pipeline.loci import LOCUS, find_echoes, link_blocks, number_loci, summarise_loci
 from bigpen.pipeline.screen import Candidates, Screening
 from bigpen.solver.effects import Effects, inverse_root
 from bigpen.solver.resampled import BlockDesign, fit_resamples
@@ -28,21 +29,15 @@ class _Shared:
     gather_folder: Path
 
 
-def resample_weights(job: Job, span: slice) -> Array:
-    """Weights that sum to the number of samples, so that scores keep their scale."""
-    counts = job.rows("resamples").read(span.start, span.stop).astype(np.float32)
-    return counts * (counts.shape[1] / counts.sum(axis=1, keepdims=True))
-
-
 def count_selections(
     job: Job, design: BlockDesign, response: Array, l1: Array, radius: Array, bytes_per_fit: int
 ) -> tuple[Array, int]:
     """Which blocks each resample selects (resamples × blocks), and how many fits did not converge."""
-    n_resamples = job.rows("resamples").shape[0]
+    n_resamples = job.resamples.shape[0]
     selected, n_unconverged = np.zeros((n_resamples, len(radius)), bool), 0
     batch = max(1, job.task_bytes // (3 * (bytes_per_fit + 20 * response.size)))
     for span in spans(n_resamples, min(batch, 128)):
-        fits = fit_resamples(design, response, resample_weights(job, span), l1, radius)
+        fits = fit_resamples(design, response, job.resample_weights(span), l1, radius)
         selected[span.start + fits.fit, fits.block] = True
         n_unconverged += fits.n_unconverged
     return selected, n_unconverged
@@ -56,50 +51,53 @@ def variant_norms(columns: Array, response: Array) -> Array:
 
 def _gather(job: Job, variants: Array) -> Arrays:
     table = job.variants.read(variants[0], variants[-1] + 1)[variants - variants[0]]
-    return {"stored": job.dosage_reader.read(table["index"]), "variants": table}
+    return {"stored": job.dosage_reader.read(table["index"])}
 
 
-def _fit_unit(
-    shared: _Shared, unit: int, blocks: Array, rows: Array, response: Array, open_rows: Callable[..., Rows]
-) -> tuple[Array, int]:
-    job, scale = shared.screening.job, shared.screening.scale
-    effects, sizes = job.cohort.effects, blocks["size"].astype(np.int64)
-    start = offsets(sizes)
-    columns, lead_dosages = (
-        np.empty((count, len(job.cohort)), np.float32) for count in (start[-1], len(blocks))
-    )
-    leads, lead_norms, lead_variants = blocks["first"].copy(), np.empty(len(blocks)), []
-    for index, ((_, n_variants, effect, size, loading, task), row) in enumerate(
-        zip(blocks.tolist(), rows, strict=True)
-    ):
-        stored = open_rows(shared.gather_folder, task, "stored").read(row, row + n_variants)
-        loadings = open_rows(shared.screen_folder, task, "loadings").read(
-            loading, loading + size * n_variants
-        )
-        loadings = loadings.reshape(size, n_variants)
-        dosages = Genotypes(stored, effects).centred()
-        adjusted = effects.columns(dosages, effect)
-        columns[start[index] : start[index + 1]] = loadings @ adjusted
+class _Candidates:
+    """One unit's blocks, read from the gathered genotypes."""
+
+    def __init__(self, shared: _Shared, blocks: Array, rows: Array, response: Array, open_rows: Callable[..., Rows]) -> None:
+        self._effects, self.start = shared.screening.job.cohort.effects, offsets(blocks["size"])
+        stored, loadings = [], []
+        for (_, n_variants, _, size, loading, task), row in zip(blocks.tolist(), rows.tolist(), strict=True):
+            stored.append(open_rows(shared.gather_folder, task, "stored").read(row, row + n_variants))
+            flat = open_rows(shared.screen_folder, task, "loadings").read(loading, loading + size * n_variants)
+            loadings.append(flat.reshape(size, n_variants))
+        dosages = Genotypes(np.concatenate(stored), self._effects).centred()
+        norms = variant_norms(self._effects.columns(dosages, np.repeat(blocks["effect"], blocks["n_variants"])), response)
+        ends = offsets(blocks["n_variants"])
+        own = [slice(*pair) for pair in pairwise(ends.tolist())]
+        self.components = np.concatenate([matrix @ dosages[span] for matrix, span in zip(loadings, own, strict=True)])
         # Variants that the guards barred have no loading.
-        norms = variant_norms(adjusted, response) * loadings.any(axis=0)
-        best = int(np.argmax(norms))
-        leads[index] += best
-        lead_norms[index], lead_dosages[index] = norms[best], dosages[best]
-        lead_variants.append(
-            open_rows(shared.gather_folder, task, "variants").read(row + best, row + best + 1)
-        )
+        norms *= np.concatenate([matrix.any(axis=0) for matrix in loadings])
+        best = np.array([norms[span].argmax() for span in own])
+        self.leads = blocks["first"] + best
+        self.lead_norms, self.lead_dosages = norms[ends[:-1] + best], dosages[ends[:-1] + best]
+        table = shared.screening.job.variants
+        self.lead_variants = np.array([table.read(lead, lead + 1).item() for lead in self.leads.tolist()], VARIANT)
 
+    def columns(self, block: int, effect: int) -> Array:
+        return self._effects.columns(self.components[self.start[block] : self.start[block + 1]], effect)
+
+
+def _fit_unit(shared: _Shared, unit: int, blocks: Array, own: _Candidates, response: Array) -> tuple[Array, int]:
+    job, scale = shared.screening.job, shared.screening.scale
+    effects, effect, sizes = job.cohort.effects, blocks["effect"], np.diff(own.start)
+    columns = effects.columns(own.components, np.repeat(effect, sizes))
     freedom, is_gene = sizes * len(response), blocks["n_variants"] > 1
-    squares = np.add.reduceat(
-        (np.einsum("ij,kj->ik", columns, response).astype(float) ** 2).sum(axis=1), start[:-1]
-    )
-    scores = scale.score(np.sqrt(squares), freedom, is_gene)
+    squares = ((columns @ response.T).astype(float) ** 2).sum(axis=1)
+    scores = scale.score(np.sqrt(np.add.reduceat(squares, own.start[:-1])), freedom, is_gene)
+
     as_given = Effects(effects.multipliers[:1], np.array([0, len(job.cohort)]), effects.basis[:0])
-    design = BlockDesign(columns, as_given, start[:-1], sizes, np.zeros_like(sizes))
+    design = BlockDesign(columns, as_given, own.start[:-1], sizes, np.zeros_like(sizes))
     l1, radius = scale.penalties(freedom, is_gene, shared.null_best, shared.screening.tuning)
     selected, n_unconverged = count_selections(job, design, response, l1, radius, 0)
-    locus = link_blocks(blocks, np.concatenate(lead_variants), lead_dosages)
-    return summarise_loci(unit, blocks, locus, scores, leads, lead_norms, selected), n_unconverged
+
+    linked = link_blocks(blocks, own.lead_variants, own.lead_dosages)
+    locus = number_loci(linked, effect)
+    loci = summarise_loci(unit, blocks, locus, scores, own.leads, own.lead_norms, selected)
+    return loci[~find_echoes(locus, linked, effect, scores, own.columns, response)], n_unconverged
 
 
 def _fit_units(shared: _Shared, units: slice) -> Arrays:
@@ -116,7 +114,8 @@ def _fit_units(shared: _Shared, units: slice) -> Arrays:
         if len(used):
             used = used[np.lexsort([blocks[name][used] for name in ("effect", "n_variants", "first")])]
             response = response[: responses.n_components[unit % responses.n_regions]]
-            found, failed = _fit_unit(shared, unit, blocks[used], rows[used], response, open_rows)
+            own = _Candidates(shared, blocks[used], rows[used], response, open_rows)
+            found, failed = _fit_unit(shared, unit, blocks[used], own, response)
             loci.append(found)
             n_unconverged += failed
     return {"loci": np.concatenate(loci), "n_unconverged": np.array([n_unconverged])}
@@ -147,7 +146,7 @@ def select_stably(engine: Engine, screening: Screening, candidates: Candidates, 
     job.save("gathered", rows=rows)
     shared = _Shared(screening, null_best, candidates.paths[0].parent, job.work / "gather")
     engine.checkpointed(shared.gather_folder, _gather, job, tasks)
-    size = int(np.clip(_TASK_SAMPLE_FITS // (len(job.cohort) * job.rows("resamples").shape[0]), 1, 50))
+    size = int(np.clip(_TASK_SAMPLE_FITS // (len(job.cohort) * job.resamples.shape[0]), 1, 50))
     return load_joined(
         engine.checkpointed(job.work / "stability", _fit_units, shared, spans(len(blocks), size))
     )

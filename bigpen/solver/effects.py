@@ -44,8 +44,9 @@ class Effects:
         basis = self.basis.astype(rows.dtype, copy=False)
         return rows - (rows @ basis.T) @ basis
 
-    def columns(self, rows: Array, effect: int) -> Array:
-        return self.adjust(rows * self.multipliers[effect].astype(rows.dtype) if effect else rows)
+    def columns(self, rows: Array, effect: int | Array) -> Array:
+        """The adjusted columns of one effect, or of an effect for each row."""
+        return self.adjust(rows * self.multipliers.astype(rows.dtype)[effect] if np.any(effect) else rows)
 
     def products(self, pieces: Iterable[Array], right: Array, out: Array | None = None) -> Array:
         """(rows · multipliers[e]) @ right.T for every effect, from one product per level.
