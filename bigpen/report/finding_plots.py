@@ -1,0 +1,106 @@
+"""Figures of one finding."""
+
+from numbers import Integral
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from bigpen.errors import require
+from bigpen.io.result import Result
+from bigpen.report import finding_views
+from bigpen.report.model_plots.axes import new_axes
+from bigpen.report.slices import Brain
+from bigpen.report.source import Source
+from bigpen.report.style import ACCENT, ANATOMY, BLUE, GREYS, LINKAGE, SIGNED, UNSIGNED, plain_axes, short
+
+
+def _only(source: Source, finding: int, figure: str) -> slice:
+    source.require_gwas(figure)
+    count = len(source.findings)
+    known = f"its findings are numbered from 1 to {count}" if count else "nothing passed"
+    require(
+        isinstance(finding, Integral) and 1 <= finding <= count,
+        f"{source.result.path} has no finding {finding!r}: {known}.",
+    )
+    return slice(finding - 1, finding)
+
+
+def brain_slices(result: Result | str | Path, finding: int = 1, ax: Axes | None = None) -> Axes:
+    """The effect of a finding's lead variant on its region, in three slices through the clearest voxel.
+
+    A scan has no findings, and shows each voxel's smallest p-value.
+    """
+    source = Source(result)
+    require(source.has_voxels, f"The traits of {source.result.path} are not voxels. Use trait_effects.")
+    if source.is_scan:
+        view = finding_views.scan_map(source, Brain(source))
+        colours, low, label = UNSIGNED, 0.0, "−log₁₀ of the smallest p"
+    else:
+        (view,) = finding_views.effect_maps(source, Brain(source), _only(source, finding, "brain_slices"))
+        colours, low, label = SIGNED, -view.limit, "Effect per allele"
+    ax, left = new_axes(ax), 0.0
+    tallest = max(part.size[1] for part in view.slices)
+    gap = 0.12 * max(max(part.size) for part in view.slices)
+    for part in view.slices:
+        width, height = part.size
+        extent = (left, left + width, -height / 2, height / 2)
+        ax.imshow(part.anatomy, ANATOMY, vmin=0, vmax=1, extent=extent, interpolation="none")
+        image = ax.imshow(
+            part.values, colours, vmin=low, vmax=view.limit, extent=extent, interpolation="none"
+        )
+        ax.text(left + width / 2, -tallest / 2 - gap / 4, part.title, ha="center", va="top")
+        for letter, x, side in zip(part.sides, extent[:2], ("left", "right"), strict=False):
+            ax.text(x, tallest / 2, letter, ha=side, va="top", color=GREYS[0])
+        left += width + gap
+    ax.set(xlim=(0, left - gap), ylim=(-tallest / 2 - 1.2 * gap, tallest / 2))
+    ax.set_axis_off()
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0.12, 0.02, 0.86)), label=label)
+    return ax
+
+
+def trait_effects(result: Result | str | Path, finding: int = 1, ax: Axes | None = None) -> Axes:
+    """The effect of a finding's lead variant on the 15 traits where it is clearest.
+
+    Lines are nominal 95 % intervals. Traits for which fine-mapping selects the variant are blue.
+    """
+    source = Source(result)
+    (view,) = finding_views.trait_effects(source, _only(source, finding, "trait_effects"))
+    ax, rows = plain_axes(ax), np.arange(len(view.names))
+    colours = np.where(view.selected, BLUE, GREYS[0]).tolist()
+    ax.axvline(0, color=GREYS[1], linewidth=1)
+    ax.hlines(rows, view.beta - view.margin, view.beta + view.margin, colors=colours)
+    ax.scatter(view.beta, rows, color=colours, s=22, zorder=3)
+    ax.set_yticks(rows, view.names, parse_math=False)
+    ax.set(xlabel="Effect per allele", ylim=(max(1, len(rows)) - 0.4, -0.6))
+    return ax
+
+
+def locus(result: Result | str | Path, finding: int = 1, ax: Axes | None = None) -> Axes:
+    """The variants around a finding, tested against its region's components, over the nearest genes."""
+    source = Source(result)
+    (view,) = finding_views.loci(source, _only(source, finding, "locus"))
+    ax, top = plain_axes(ax), 1.08 * max(1.0, view.height.max())
+    x, lane_height = view.position / 1e6, 0.13 * top
+    points = ax.scatter(x, view.height, c=view.r2, cmap=LINKAGE, vmin=0, vmax=1, s=20, ec=GREYS[0], lw=0.4)
+    ax.scatter(x[view.lead], view.height[view.lead], marker="D", color=ACCENT, s=42, zorder=3)
+    ax.figure.colorbar(points, ax=ax, label="r² with the lead variant", fraction=0.04, pad=0.02)
+    for name, start, end, centre, lane in view.genes:
+        y = -(lane + 0.5) * lane_height
+        ax.plot([start / 1e6, end / 1e6], [y, y], color=BLUE, linewidth=2.5, solid_capstyle="butt")
+        ax.text(
+            centre / 1e6, y - 0.12 * lane_height, name, ha="center", va="top", size="small", parse_math=False
+        )
+    n_lanes = max((gene[4] + 1 for gene in view.genes), default=0)
+    ticks = np.asarray(MaxNLocator(5).tick_values(0, top))
+    ax.set_yticks(ticks[ticks <= top])
+    ax.spines["left"].set_bounds(0, top)
+    ax.set(
+        xlim=np.divide(view.limits, 1e6),
+        ylim=(-(n_lanes + 0.3) * lane_height, top),
+        ylabel="−log₁₀ nominal p",
+    )
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.set_xlabel(f"Chromosome {short(source.findings['chrom'][finding - 1])} (Mb)", parse_math=False)
+    return ax

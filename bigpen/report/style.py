@@ -1,0 +1,50 @@
+"""Colours and labels that the figures and the page share."""
+
+from collections.abc import Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from bigpen.report.model_plots.axes import new_axes
+
+ACCENT = "#b3261e"
+BLUE = "#1f5f9e"
+GREYS = ("#7d8794", "#b4bcc6")
+# The main effect first. Told apart by shape too, for print and for colour-blind readers.
+EFFECT_STYLES = ((BLUE, "o"), ("#d55e00", "^"), ("#00875f", "s"), ("#a4508b", "D"), ("#8a6d00", "v"))
+# Colour maps of an effect, of a −log10 p-value, and of r² with the lead variant.
+SIGNED, UNSIGNED, LINKAGE = "RdBu_r", "YlOrRd", "YlGnBu"
+ANATOMY = LinearSegmentedColormap.from_list("anatomy", ["#8c9198", "#c9ccd1"])
+
+
+def plain_axes(ax: Axes | None) -> Axes:
+    ax = new_axes(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def short(name: object, width: int = 32) -> str:
+    """A name as one printable line of at most `width` characters."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(name))
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def add_legend(ax: Axes) -> None:
+    """A legend above the axes, in which no name is read as a formula."""
+    handles = [
+        item for item in (*ax.collections, *ax.lines) if not str(item.get_label()).startswith("_child")
+    ]
+    labels = [f" {item.get_label()}" for item in handles]  # Matplotlib hides labels that start with "_".
+    if handles:
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4 if len(labels) > 3 else 3}
+        legend = ax.legend(handles, labels, frameon=False, handletextpad=0.2, columnspacing=1.2, **place)
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
