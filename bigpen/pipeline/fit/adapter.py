@@ -1,19 +1,23 @@
 """The little that `bigpen fit` and `bigpen predict` need to know of each model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bigpen.arrays import Array
+from bigpen.io.maps import safe_name
 from bigpen.pipeline.fit.inputs import Inputs
 from bigpen.pipeline.fit.outcomes import Trait
 from bigpen.pipeline.fit.sheet import Sheet
 
 Columns = dict[str, Any]
-Plots = Iterator[tuple[str, Callable[..., Any]]]  # a file's name, and a function that takes `ax=`
+Plots = dict[str, Callable[..., Any]]  # by file name; each takes `ax=`
+
+_MOST_CURVES = 6
 
 
 @dataclass(frozen=True)
@@ -102,12 +106,18 @@ class Adapter:
         return {}
 
     def plots(self, _fit: Any, _data: Data) -> Plots:
-        yield from ()
+        return {}
 
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], outcomes: list[str]) -> Columns:
         predicted = fit.predict(X, **arguments)
         return dict(zip(outcomes, predicted.reshape(len(predicted), -1).T, strict=True))
+
+
+def curve_plots(kind: str, draw: Callable[..., Any], fit: Any, data: Data, columns: Array) -> Plots:
+    """A plot for each of the first few of `columns`."""
+    names, shown = data.names, list(dict.fromkeys(columns.tolist()))[:_MOST_CURVES]
+    return {f"{kind}_{at + 1}_{safe_name(names[at])}": partial(draw, fit, at) for at in shown}
 
 
 def by_row(key: str, names: Any, terms: list[str], values: Array) -> pd.DataFrame:

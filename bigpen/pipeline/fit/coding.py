@@ -1,14 +1,14 @@
 """Covariates, the exposure and the cohort as an estimator's arguments, coded alike in fit and predict."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bigpen.arrays import Array
 from bigpen.errors import require
-from bigpen.io.notes import log, some
+from bigpen.io.notes import log, some, warn
 from bigpen.pipeline.cohort import _design_columns
 from bigpen.pipeline.fit.sheet import Sheet, is_factor
 
@@ -56,6 +56,11 @@ class Coding:
         _design_columns(columns, len(sheet))  # Refuses constant and redundant columns.
         if cohort:
             levels[cohort] = sorted(set(sheet.column(cohort, factor=True)))
+        for name in levels:
+            if lone := [
+                level for level, size in Counter(sheet.column(name, factor=True)).items() if size == 1
+            ]:
+                warn(f"The column {name} holds {some(lone)} for a single sample. Is that a typing slip?")
         if covariates:
             log.info("Adjusting for %s.", ", ".join(covariates))
         return cls(covariates, exposure, cohort, levels)

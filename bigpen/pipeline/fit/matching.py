@@ -30,7 +30,10 @@ class NewColumns:
     impute: bool
 
     dtype = np.dtype(float)
-    chunks = "columns"
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        return self.found.chunks
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -130,7 +133,7 @@ def from_study(study: Study, sheet: Sheet, recipe: Mapping[str, Any], needed: Ar
     unsure = usable & np.array([{*pair} in _UNCHECKABLE for pair in zip(effect, other, strict=True)], bool)
     if unsure.any() and study.record["fingerprint"] != recipe["study"]:
         warn(
-            f"{unsure.sum():,} variant(s) that the fit uses are A/T, C/G or have no named alleles, so a flip of "
+            f"{unsure.sum():,} of the fit's variants are A/T, C/G or have no named alleles, so a flip of "
             f"strand cannot be seen: {some(names[unsure])}. Check that both studies are on one strand."
         )
     found = StoredColumns(study, sheet.rows[study.path], places[usable], recipe["mean"][needed[usable]])

@@ -11,7 +11,7 @@ import pandas as pd
 from bigpen.arrays import Array, spans
 from bigpen.io.matrix import Matrix
 from bigpen.io.rows import RowReader
-from bigpen.io.study import Study, decode_dosage
+from bigpen.io.study import MISSING_CALL, Study, decode_dosage
 from bigpen.solver.designs import TILE_BYTES
 
 # Fixed, not taken from the budget, so that the budget never changes a result.
@@ -33,7 +33,6 @@ class StoredColumns:
     spare_bytes: int = 0
 
     dtype = np.dtype(float)
-    chunks = "columns"  # What tells the estimators not to load it whole.
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -41,6 +40,11 @@ class StoredColumns:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.samples), len(self.indices)
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        """Having these tells the estimators not to load it whole."""
+        return len(self.samples), max(1, TILE_BYTES // (8 * len(self.samples)))
 
     @cached_property
     def _read(self) -> Callable[[Array], Array]:
@@ -52,7 +56,7 @@ class StoredColumns:
         return lambda indices: source[np.ix_(indices, self.samples)]
 
     def tiles(self, n_columns: int) -> list[slice]:
-        return spans(n_columns, max(1, TILE_BYTES // (8 * len(self.samples))))
+        return spans(n_columns, self.chunks[1])
 
     @cached_property
     def _kept(self) -> Array:
@@ -62,16 +66,20 @@ class StoredColumns:
             kept[span] = self._read(self.indices[span])
         return kept
 
-    def with_gaps(self, columns: Array | slice) -> Array:
-        """Columns × samples, with NaN where a value is missing."""
+    def _stored(self, columns: Array | slice) -> Array:
         wanted = np.arange(*columns.indices(self.shape[1])) if isinstance(columns, slice) else columns
         is_kept = wanted.max(initial=-1) < len(self._kept)
-        return decode_dosage(self._kept[wanted] if is_kept else self._read(self.indices[wanted]))
+        return self._kept[columns] if is_kept else self._read(self.indices[columns])
+
+    def with_gaps(self, columns: Array | slice) -> Array:
+        """Columns × samples, with NaN where a value is missing."""
+        return decode_dosage(self._stored(columns))
 
     def __getitem__(self, key: tuple[Any, Array | slice]) -> Array:
-        values = self.with_gaps(key[1])
-        np.copyto(values, self.fill[key[1], None], where=np.isnan(values))
-        return values.T[key[0]]
+        stored = self._stored(key[1])
+        gaps = stored == MISSING_CALL if stored.dtype == np.uint8 else np.isnan(stored)
+        # The solver widens bytes itself, in pieces that fit the processor's cache.
+        return (np.where(gaps, self.fill[key[1], None], stored) if gaps.any() else stored).T[key[0]]
 
     def loaded(self, samples: Array, names: Any) -> pd.DataFrame:
-        return pd.DataFrame(self[:, :], index=samples.tolist(), columns=list(names), copy=False)
+        return pd.DataFrame(self[:, :], index=samples.tolist(), columns=list(names), dtype=float)

@@ -11,7 +11,7 @@ import pandas as pd
 from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.io.covariates import warn_of_minus_nine
-from bigpen.io.notes import some, warn
+from bigpen.io.notes import log, some, warn
 from bigpen.pipeline.fit.sheet import Sheet
 
 _EVENT_WORDS = {"1": True, "true": True, "0": False, "false": False}
@@ -129,7 +129,7 @@ class Survival:
         if wanted is None:
             require(
                 _EVENT_WORDS.keys() >= set(codes),
-                f"The column {event_name} holds {shown}, not 0 and 1. Say which is the event with --event-code.",
+                f"The column {event_name} holds {shown}, not 0 and 1. Name the event with --event-code.",
             )
             event = np.array([_EVENT_WORDS[code] for code in codes])
         else:
@@ -138,5 +138,6 @@ class Survival:
                 events <= set(codes), f"--event-code is {wanted}, and the column {event_name} holds {shown}."
             )
             event = np.array([code in events for code in codes])
+            log.info("Counted as censored: %s.", some(sorted(set(given[~event])), 10) or "none")
         self.sheet.counts["events"] = int(event.sum())
         return pd.DataFrame({"time": time, "event": event}, index=self.sheet.ids.tolist())

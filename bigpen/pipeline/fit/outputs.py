@@ -1,7 +1,9 @@
 """A fit's tables, maps and plots."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,10 @@ from matplotlib.figure import Figure
 from bigpen.arrays import Array
 from bigpen.io.maps import write_map
 from bigpen.io.result import write_tsv
-from bigpen.pipeline.fit.adapter import Adapter, Columns, Data
+from bigpen.pipeline.fit.adapter import Adapter, Columns, Data, Plots
 from bigpen.pipeline.fit.sheet import Sheet
 from bigpen.pipeline.fit.survival import CURE_PARTS
+from bigpen.report.model_plots import paths
 from bigpen.selection.stability import Stability
 
 _STABLE = 0.75
@@ -62,12 +65,26 @@ def _write_maps(folder: Path, recipe: Mapping[str, Any], suffix: str, values: Ar
         write_map(folder / "maps" / f"{part}{suffix}.nii.gz", recipe["grid"], recipe["voxels"], row)
 
 
-def _write_plots(folder: Path, plots: Any) -> None:
+def _path_plots(fit: Any, stability: Stability | None) -> Plots:
+    plots: Plots = (
+        {} if stability is None else {"stability": partial(paths.stability_path, stability, _STABLE)}
+    )
+    if len(fit.path_) > 1:
+        plots["criterion"] = partial(paths.criterion_curve, fit)
+        if hasattr(fit, "coef_path_"):
+            plots["path"] = partial(paths.coefficient_path, fit)
+    return plots
+
+
+def _write_plots(folder: Path, plots: Plots) -> None:
     folder.mkdir(exist_ok=True)
-    for name, draw in plots:
-        figure = Figure(layout="constrained")
-        draw(ax=figure.subplots())
-        figure.savefig(folder / f"{name}.png", dpi=120)
+    with warnings.catch_warnings():
+        # A matrix on disk has no names, and the fit has just been given its columns'.
+        warnings.filterwarnings("ignore", "X does not have valid feature names")
+        for name, draw in plots.items():
+            figure = Figure(layout="constrained")
+            draw(ax=figure.subplots())
+            figure.savefig(folder / f"{name}.png", dpi=120)
 
 
 def write_outputs(
@@ -106,5 +123,5 @@ def write_outputs(
         _write_maps(folder, recipe, "", fit.coef_)
         if stability is not None:
             _write_maps(folder, recipe, "_frequency", stability.frequency)
-    _write_plots(folder / "plots", adapter.plots(fit, data))
+    _write_plots(folder / "plots", _path_plots(fit, stability) | adapter.plots(fit, data))
     return details

@@ -65,9 +65,7 @@ def _predictions(path: Path, inputs: Inputs, times: str | None, scratch: Path) -
     adapter = ADAPTERS[model]
     sheet, X = _new_data(inputs, recipe, coding, adapter.needed_columns(fit, inputs), scratch)
     if recipe["ancestry_pcs"]:
-        warn(
-            "The fit adjusted for --ancestry-pcs. The new samples are given the training samples' mean ancestry."
-        )
+        warn("The fit has --ancestry-pcs. The new samples are given the training samples' mean ancestry.")
     arguments = coding.arguments(sheet, np.zeros((recipe["ancestry_pcs"], len(sheet))))
     if times:
         arguments["times"] = list(dict.fromkeys(as_numbers("times", times)))

@@ -1,6 +1,7 @@
 """Adapters for the five regression models."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from bigpen.arrays import Array
 from bigpen.io.notes import log
 from bigpen.models.eclust import MAX_COLUMNS
 from bigpen.models.networks import BYTES_PER_PAIR
-from bigpen.pipeline.fit.adapter import Adapter, Columns, Data, Plots, by_row
+from bigpen.pipeline.fit.adapter import Adapter, Columns, Data, Plots, by_row, curve_plots
 from bigpen.pipeline.fit.inputs import Inputs
 from bigpen.pipeline.fit.outcomes import Classes, Traits
 from bigpen.pipeline.fit.sheet import Sheet
+from bigpen.report.model_plots import eclust, gsmurfs, mixed, msglasso, sail
+
+_MOST_NAMED_TRAITS = 40
 
 
 class _ManyTraits(Adapter):
@@ -37,10 +41,23 @@ class _ManyTraits(Adapter):
 class MsgLasso(_ManyTraits):
     group_parameter = "x_groups"
 
+    def plots(self, fit: Any, data: Data) -> Plots:
+        return {
+            "heatmap": partial(msglasso.coefficient_heatmap, fit),
+            "network": partial(msglasso.association_network, fit, data.outcomes),
+        }
+
 
 class Gsmurfs(_ManyTraits):
     def tables(self, fit: Any, data: Data) -> dict[str, pd.DataFrame]:
         return {"ranking": data.about.iloc[fit.ranking_].assign(importance=fit.importance_[fit.ranking_])}
+
+    def plots(self, fit: Any, data: Data) -> Plots:
+        traits = data.outcomes if len(data.outcomes) <= _MOST_NAMED_TRAITS else None
+        return {
+            "top_predictors": partial(gsmurfs.top_variants, fit, traits),
+            "groups": partial(gsmurfs.group_importance, fit),
+        }
 
 
 class _WithExposure(Adapter):
@@ -84,6 +101,14 @@ class Sail(_WithExposure):
     def tables(self, fit: Any, _data: Data) -> dict[str, pd.DataFrame]:
         return {"effects": fit.effects_.loc[fit.effects_["selected"], ["effect", "norm"]]}
 
+    def plots(self, fit: Any, data: Data) -> Plots:
+        entries = 1 + np.argsort(-np.abs(fit.coef_[1:]), kind="stable")[: np.count_nonzero(fit.coef_[1:])]
+        interacts, columns, _ = self._place(fit, entries)
+        return {
+            **curve_plots("main", sail.sail_main_effect, fit, data, columns[~interacts]),
+            **curve_plots("interaction", sail.sail_interaction, fit, data, columns[interacts]),
+        }
+
 
 class Eclust(_WithExposure):
     group_parameter = None
@@ -112,6 +137,14 @@ class Eclust(_WithExposure):
         effects = fit.effects_[fit.effects_["coef"] != 0].rename(columns={"coef": "coefficient"})
         return {"effects": effects, "clusters": fit.clusters_.rename(columns={"column": "predictor"})}
 
+    def plots(self, fit: Any, data: Data) -> Plots:
+        plots: Plots = {"effects": partial(eclust.eclust_effects, fit)}
+        for kind in fit.clusters_.columns[1:]:
+            plots[f"similarity_{kind}"] = partial(
+                eclust.eclust_similarity, fit, data.X, data.arguments["exposure"], kind
+            )
+        return plots
+
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], outcomes: list[str]) -> Columns:
         columns = Adapter.predict(fit, X, arguments, outcomes)
@@ -138,6 +171,10 @@ class Mixed(Adapter):
             "residual": fit.residuals_,
         }
         return {"random_effects": pd.DataFrame({"sample": data.samples.tolist(), **columns})}
+
+    def plots(self, fit: Any, _data: Data) -> Plots:
+        kinds = "observed", "residuals", "qq_residuals", "qq_random_effects"
+        return {kind: partial(mixed.mixed_diagnostic, fit, kind) for kind in kinds}
 
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], outcomes: list[str]) -> Columns:

@@ -9,11 +9,12 @@ import pandas as pd
 from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.io.notes import some
-from bigpen.pipeline.fit.adapter import Adapter, Columns, Data, Plots, by_row
+from bigpen.pipeline.fit.adapter import Adapter, Columns, Data, Plots, by_row, curve_plots
 from bigpen.pipeline.fit.inputs import Inputs, as_numbers
 from bigpen.pipeline.fit.outcomes import Survival
 from bigpen.pipeline.fit.sheet import Sheet, find_name
 from bigpen.pipeline.settings import as_names
+from bigpen.report.model_plots import aft, cox, cure
 
 CURE_PARTS = ("incidence", "latency")
 
@@ -67,6 +68,13 @@ class Cox(Adapter):
         baseline = pd.DataFrame({"time": fit.event_times_, "log_cumulative_hazard": fit.log_baseline_hazard_})
         return {"groups": groups[groups["norm"] > 0], "baseline": baseline}
 
+    def plots(self, fit: Any, data: Data) -> Plots:
+        curved = np.intersect1d(self.columns_of(fit, self.selected(fit)), fit.terms_.splined)
+        plots = curve_plots("hazard", cox.hazard_effect, fit, data, curved)
+        if len(fit.path_) > 1:
+            plots["information_criteria"] = partial(cox.information_criteria, fit)
+        return plots
+
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], _outcomes: list[str]) -> Columns:
         columns, times = {"risk": fit.predict(X, arguments.get("covariates"))}, arguments.get("times")
@@ -108,6 +116,14 @@ class Cure(Adapter):
         intervals = {"start": fit.intervals_, "end": ends, "log_baseline_hazard": fit.log_baseline_hazard_}
         return {"intervals": pd.DataFrame(intervals), "search": fit.search_}
 
+    def plots(self, fit: Any, data: Data) -> Plots:
+        return {
+            "plateau": partial(cure.cure_plateau, fit, data.X, data.y, **data.arguments),
+            "interval_errors": partial(cure.interval_errors, fit, data.X, data.y, **data.arguments),
+            "coefficients": partial(cure.cure_coefficients, fit),
+            **({"search": partial(cure.cure_search, fit)} if len(fit.search_) > 1 else {}),
+        }
+
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], _outcomes: list[str]) -> Columns:
         curves = fit.predict_survival(X, **arguments).T
@@ -143,6 +159,12 @@ class Aft(Adapter):
             for group, cohort in np.argwhere(fit.group_norms_.T)
         ]
         return {"groups": pd.DataFrame(found, columns=["group", "cohort", "norm"])}
+
+    def plots(self, fit: Any, data: Data) -> Plots:
+        return {
+            "cohort_effects": partial(aft.cohort_effects, fit),
+            "risk_groups": partial(aft.risk_groups, fit, data.X, data.y, **data.arguments),
+        }
 
     @staticmethod
     def predict(fit: Any, X: Any, arguments: dict[str, Any], _outcomes: list[str]) -> Columns:

@@ -90,7 +90,7 @@ class Visits:
         self.starts = starts or sorted({time for scans in self._in_use() for time in scans})
         require(
             starts or 1 < len(self.starts) <= _MOST_VISITS,
-            f"{self.path} has {len(self.starts)} distinct visit(s). Say where intervals start with --intervals.",
+            f"{self.path} has {len(self.starts)} distinct visit(s). Give --intervals, like 0,6,12.",
         )
         require(
             len(self.starts) > 1 and self.starts[0] == 0 and (np.diff(self.starts) > 0).all(),
