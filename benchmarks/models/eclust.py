@@ -1,6 +1,6 @@
 """Eclust against WGCNA with dynamicTreeCut, on the paper's simulated design.
 
-Eclust clusters both ways and fits its lasso; R only clusters. R is stopped at `--patience` times Eclust's time.
+Eclust clusters both ways and fits its lasso. R only clusters, and is stopped at `--patience` times as long.
 """
 
 import argparse

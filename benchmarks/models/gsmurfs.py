@@ -1,4 +1,4 @@
-"""GSMuRFS against the reweighting of Wang et al. (2012, Algorithm 1) at the paper's size, on simulated data."""
+"""GSMuRFS against the reweighting of Wang et al. (2012, Algorithm 1), on simulated data of their size."""
 
 import time
 

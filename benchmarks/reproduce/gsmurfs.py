@@ -21,7 +21,7 @@ def read(part, **options):
 
 
 def errors_from_top(model, X, Y, train, test):
-    """The test RMSE, in standard deviations of the traits, with all but the top variants' weights set to zero."""
+    """The test RMSE, in standard deviations of the traits, from the top variants' weights alone."""
     X, Y = ((part - part[train].mean(axis=0)) / part[train].std(axis=0) for part in (X, Y))
     coef = model.fit(X[train], Y[train]).coef_
     ranking = np.argsort(-np.abs(coef).sum(axis=0), kind="stable")

@@ -99,7 +99,7 @@ def _grow(values: Array, y: Array, free_basis: Array, degree: int) -> list[list[
                 terms.append([*terms[index], (variable, knot, sign)])
                 columns.append(column)
         inflation = _inflation(free_basis.shape[1], len(terms) - 1, n_samples, degree)
-        if len(terms) == n_before or inflation > 11 * total / max(residual @ residual, 1e-12 * total):
+        if len(terms) == n_before or inflation > 11 * total / max(float(residual @ residual), 1e-12 * total):
             break
     return terms[1:]
 

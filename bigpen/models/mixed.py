@@ -153,6 +153,9 @@ class MixedLasso(LinearRegressor):
     _criteria = ("hdbic", "bic", *CROSS_VALIDATION)
     _many_traits = False
 
+    polygenic_coef_: Any
+    polygenic_intercept_: Any
+
     def __init__(
         self,
         alpha: float | None = None,

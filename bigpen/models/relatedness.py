@@ -47,7 +47,7 @@ def polygenic_effects(design: MatrixDesign, variants: Array, kinship_coef: Array
     effects, offset, n_used = np.zeros(design.shape[1]), 0.0, 0
     for used, mean, spread, tile in _standardized_tiles(design, variants):
         effects[used] = tile @ kinship_coef / spread
-        offset -= effects[used] @ mean
+        offset -= float(effects[used] @ mean)
         n_used += len(used)
     return effects / max(1, n_used), offset / max(1, n_used)
 

@@ -30,6 +30,9 @@ from bigpen.solver.heredity import HeredityFit, HereditySolver
 from bigpen.solver.penalties import Groups
 from bigpen.solver.working_set import MAX_ITER, TOL
 
+# About the standard deviation of the paper's simulated traits, which an `interaction_ratio` of 0.5 suits.
+_TRAIT_SPREAD = 5.0
+
 
 @dataclass(frozen=True)
 class _SailPath(FittedPath):
@@ -74,6 +77,15 @@ class _SailProblem:
         above = above[above > grid[0] * (1 + 1e-9)]
         return list(solver.fits(np.r_[above, grid]))[len(above) :]
 
+    def _unit_free_weights(self, counts: Array) -> Array:
+        """γ does not grow with the trait as β and θ do, so its weights must make up the difference."""
+        root = np.sqrt(counts / counts.sum())
+        free, y = self.free * root[:, None], self.y * root
+        unit = np.linalg.norm(y - free @ np.linalg.lstsq(free, y)[0]) / _TRAIT_SPREAD or 1.0
+        return self.weights * np.repeat(
+            [1, unit if self.weak else unit**2], [1 + len(self.terms), len(self.terms)]
+        )
+
     def _assemble(self, counts: Array) -> tuple[StandardizedDesign, StandardizedDesign, HereditySolver]:
         settings = self.settings
         design = StandardizedDesign(self.design, counts, scale=self.scale_columns)
@@ -87,12 +99,12 @@ class _SailProblem:
                 *data, weights, weak=self.weak, tol=settings.tol, max_iter=settings.max_iter
             )
 
-        if self.pilot_alpha is None:
-            return design, exposure, solver(self.weights)
-        # The pilot sees only these samples, or held-out ones would have a say in the weights.
-        sizes = self.sizes(self._descend(solver(self.weights), np.array([self.pilot_alpha]))[0])
-        fixed = np.where(self.weights > 0, np.inf, 0.0)
-        return design, exposure, solver(np.divide(self.weights, sizes, out=fixed, where=sizes > 0))
+        weights = self._unit_free_weights(counts) if settings.standardize else self.weights
+        if self.pilot_alpha is not None:
+            # The pilot sees only these samples, or held-out ones would have a say in the weights.
+            sizes = self.sizes(self._descend(solver(weights), np.array([self.pilot_alpha]))[0])
+            weights = np.divide(weights, sizes, out=np.where(weights > 0, np.inf, 0.0), where=sizes > 0)
+        return design, exposure, solver(weights)
 
     @cached_property
     def _whole(self) -> tuple[StandardizedDesign, StandardizedDesign, HereditySolver]:
@@ -147,7 +159,8 @@ class Sail(LinearRegressor):
     groups : the term of each column, as labels or a mapping. With "linear", this is a basis of your own.
     adaptive : divide the weights by the effects' sizes in a first, cross-validated fit.
     weights : w_E, each w_j and each w_jE, in the order of `effects_` or as a mapping from its names.
-    standardize : scale the exposure and linear columns to unit variance. Splines have no units.
+    standardize : scale the exposure and linear columns to unit variance, and the w_jE so that the trait's
+        units do not change what is selected.
 
     Attributes
     ----------

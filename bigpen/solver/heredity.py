@@ -208,7 +208,8 @@ class HereditySolver:
         done, stalled = 0, False
         while done < len(alphas):
             self._renew_pool(alphas[done], stalled)
-            batch, fits = alphas[done : done + _BATCH_ALPHAS], []
+            batch = alphas[done : done + _BATCH_ALPHAS]
+            fits: list[HeredityFit] = []
             states = [(self._coef.copy(), self._residual.copy())]
             for alpha in batch:
                 fits.append(self._fit(float(alpha), states[-2][0] if fits else None))

@@ -231,7 +231,7 @@ def test_too_many_columns_are_refused_with_the_limit():
 
 
 class SelfExposed(Eclust):
-    """scikit-learn's checks cannot pass an exposure, so samples alternate in training and are unexposed after."""
+    """scikit-learn's checks cannot pass an exposure, so it alternates in training and is 0 after."""
 
     @staticmethod
     def _length(X):

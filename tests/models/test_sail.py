@@ -150,6 +150,16 @@ def test_units_of_columns_and_exposure_do_not_matter(basis):
     )
 
 
+@HEREDITIES
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_units_of_the_trait_do_not_matter(heredity, adaptive):
+    X, y, exposure = make_data(8, n=200)
+    model = Sail(heredity=heredity, adaptive=adaptive, n_alphas=6, cv=2, tol=1e-8)
+    expected = model.fit(X, y, exposure=exposure).coef_
+    assert model.gamma_.any()
+    np.testing.assert_allclose(1000 * model.fit(X, y / 1000, exposure=exposure).coef_, expected, atol=1e-4)
+
+
 def test_cross_validation_matches_refitting_on_each_fold():
     X, y, exposure = make_data(9, scenario="linear")
     folds, errors, settings = np.arange(80) % 2, [], {"basis": "linear", "n_alphas": 10, "tol": 1e-9}

@@ -35,7 +35,7 @@ def eclust_similarity(
         samples = slice(None) if kind == "overall" else exposed == (kind == "exposed")
         matrix = similarity(columns[:, samples], model.similarity)
     order = np.argsort(labels, kind="stable")[:: -(-len(labels) // _MOST_PIXELS)]
-    ax, shown = new_axes(ax), np.ma.array(matrix[np.ix_(order, order)], mask=np.eye(len(order)))
+    ax, shown = new_axes(ax), np.ma.array(matrix[np.ix_(order, order)], mask=np.eye(len(order), dtype=bool))
     title = "Topological overlap" if model.similarity == "tom" else "Correlation"
     ax.figure.colorbar(ax.imshow(shown, cmap="magma_r"), ax=ax, label=f"{title}, {kind}")
     clusters, first, sizes = np.unique(labels[order], return_index=True, return_counts=True)

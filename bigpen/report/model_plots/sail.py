@@ -12,7 +12,9 @@ from bigpen.models.arguments import as_indices
 from bigpen.models.interactions import column_names
 from bigpen.report.model_plots.axes import new_axes
 
-_POINTS = 100
+
+def _across(limits: Array) -> Array:
+    return np.linspace(limits[0], limits[1], 100)
 
 
 def _curves(model: Any, column: Any) -> tuple[str, Array, Array, Array]:
@@ -20,7 +22,7 @@ def _curves(model: Any, column: Any) -> tuple[str, Array, Array, Array]:
     check_is_fitted(model)
     names = column_names(model)
     index = as_indices("column", [column], len(names), names)
-    values = np.linspace(*model.column_range_[index[0]], _POINTS)
+    values = _across(model.column_range_[index[0]])
     basis = values[None] if model.basis_ is None else model.basis_.transform(values[None], index)[0]
     own = len(basis) * index[0] + np.arange(len(basis))
     main, slope = model.coef_[1:].reshape(2, -1)[:, own] @ (basis - model.center_[own, None])
@@ -40,7 +42,7 @@ def sail_main_effect(model: Any, column: Any, ax: Axes | None = None) -> Axes:
 def sail_interaction(model: Any, column: Any, ax: Axes | None = None) -> Axes:
     """The surface of a column's interaction with the exposure, without their main effects."""
     name, values, _, slope = _curves(model, column)
-    ax, levels = new_axes(ax), np.linspace(*model.exposure_range_, _POINTS)
+    ax, levels = new_axes(ax), _across(model.exposure_range_)
     surface = np.outer(levels - model.exposure_center_, slope)
     norm = CenteredNorm(halfrange=np.abs(surface).max() or 1)
     mesh = ax.pcolormesh(values, levels, surface, cmap="RdBu_r", norm=norm, shading="gouraud")
