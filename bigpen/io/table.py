@@ -186,8 +186,10 @@ def _columns(path: Path, rows: Iterator[Row], expected: Collection[str]) -> tupl
     header, body = head[at][1], head[at + 1 :]
     columns = [header[0].lstrip("# "), *header[1 : _filled_width(header)]]
     # R's write.table gives the row names no heading.
-    if body and len(header) == len(columns) and all(len(cells) == len(header) + 1 for _, cells in body):
-        columns = [""] * any(cells[-1] for _, cells in body) + columns
+    one_short = len(header) == len(columns) and all(len(cells) == len(header) + 1 for _, cells in body)
+    if one_short and any(cells[-1] for _, cells in body):
+        log.info("%s: the header is one cell short, so the first column is taken for row names.", path)
+        columns = ["", *columns]
     return columns, body
 
 

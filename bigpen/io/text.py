@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
+from functools import cache
 from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
@@ -98,6 +99,16 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _decoded(raw: Any) -> io.TextIOWrapper:
+    encoding = _encoding(raw.peek(64)[:64])
+    return io.TextIOWrapper(raw, encoding, "surrogateescape" if encoding == "utf-8" else "strict")
+
+
+@cache  # once for each file
+def _tell_of_code_page(path: Path) -> None:
+    log.warning("%s is not UTF-8, and is read as Windows-1252.", path)
+
+
 def _tidy(text: str) -> str:
     """One spelling for text that looks the same."""
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE))
@@ -115,18 +126,14 @@ def _as_windows_1252(line: str, place: str) -> str:
 
 def read_lines(path: Path) -> Generator[tuple[int, str]]:
     """The numbered lines of a text file, each with its line end."""
-    with reading(path, "text"), _decompressed(path) as raw:
-        encoding, told = _encoding(raw.peek(64)[:64]), False
-        errors = "surrogateescape" if encoding == "utf-8" else "strict"
-        for number, line in enumerate(io.TextIOWrapper(raw, encoding, errors), 1):
+    with reading(path, "text"), _decompressed(path) as raw, _decoded(raw) as text:
+        for number, line in enumerate(text, 1):
             if "\0" in line:
                 raise InputError(f"{path}, line {number}, holds binary data. Give a text file here.")
             if not line.isascii():
                 if _NOT_UTF8.search(line):
                     line = _as_windows_1252(line, f"{path}, line {number},")
-                    if not told:
-                        log.warning("%s, line %d, is not UTF-8, and is read as Windows-1252.", path, number)
-                    told = True
+                    _tell_of_code_page(path)
                 line = _tidy(line)
             yield number, line.rstrip("\x1a")
 

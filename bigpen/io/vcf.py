@@ -4,7 +4,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,9 +87,12 @@ def _windows(path: Path, reader: Any) -> tuple[list[_Window], int]:
         return [], 0
     with warnings.catch_warnings(action="ignore"):  # of contigs without records
         try:
-            lengths, n_records = dict(zip(reader.seqnames, reader.seqlens, strict=True)), reader.num_records
-        except (AttributeError, ValueError):
-            lengths, n_records = dict.fromkeys(reader.seqnames, _LONGEST_CONTIG), -1
+            n_records = reader.num_records
+        except (AttributeError, ValueError):  # An old index has no counts to check the parts against.
+            return [], 0
+        lengths = dict.fromkeys(reader.seqnames, _LONGEST_CONTIG)
+        with suppress(AttributeError, ValueError):
+            lengths = dict(zip(reader.seqnames, reader.seqlens, strict=True))
         lengths = {name: size for name, size in lengths.items() if next(reader(name), None) is not None}
     step = max(1, sum(lengths.values()) // n_parts)
     return [
@@ -218,7 +221,7 @@ class VcfFile(GenotypeFile):
 
     def check_surveyed(self, counts: Mapping[str, float]) -> None:
         require(
-            not self._windows or self._n_indexed in (-1, counts["vcf_records"]),
+            not self._windows or self._n_indexed == counts["vcf_records"],
             f"The index of {self.path} lists {self._n_indexed} records, and {counts['sites']} were found. "
             "Declare every contig in the header and index the file again, or remove the index.",
         )

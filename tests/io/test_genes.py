@@ -18,7 +18,8 @@ FORMATS = {
     + GTF.format(1, 100, 110, 1, "A")
     + GTF.format(1, 190, 200, 1, "A")
     + GTF.format("X", 10, 20, 2, "B"),
-    "genes.gff3": "##gff-version 3\n1\tx\tregion\t1\t999\t.\t+\t.\tID=1\n1\tx\tgene\t100\t200\t.\t+\t.\tID=g1;Name=A\n"
+    "genes.gff3": "##gff-version 3\n1\tx\tregion\t1\t999\t.\t+\t.\tID=1\n"
+    "1\tx\tgene\t100\t200\t.\t+\t.\tID=g1;Name=A\n"
     "1\tx\tmRNA\t100\t150\t.\t+\t.\tID=t;Parent=g1;Name=A-1\n"
     "X\tx\tncRNA_gene\t10\t20\t.\t-\t.\tID=g2;Name=%42\n##FASTA\n>1\nAC\n",
     "refGene.txt": REFGENE.format(1, 1, 99, 150, "A")

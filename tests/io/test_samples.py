@@ -99,4 +99,4 @@ def test_contig_names_and_order():
     }
     assert {name: normalise_contig(name) for name in names} == names
     ordered = ["0", "2", "10", "X", "Y", "MT", "scaffold_9", "scaffold_10"]
-    assert sorted(ordered[::-1], key=contig_order) == ordered
+    assert sorted(set(ordered), key=contig_order) == ordered

@@ -9,6 +9,7 @@ from nibabel.processing import resample_from_to
 
 from bigpen import InputError
 from bigpen.io.atlas import AtlasOptions, lay_out
+from bigpen.io.maps import write_map
 from tests.io import made
 from tests.io.made import AFFINE, listed, text, volume
 
@@ -279,9 +280,10 @@ def test_real_analyze_scans_under_a_real_atlas(tmp_path, shared):
     expected = np.asarray(
         resample_from_to(nibabel.load(atlas), (study.attrs["image_shape"], affine), order=0).dataobj
     )
-    written = np.zeros_like(expected)
-    written[tuple(voxels.T)] = study.read("member_region") + 1
-    assert np.array_equal(written, expected)
+    write_map(tmp_path / "map.nii.gz", study.attrs, voxels, study.read("member_region") + 1)
+    written = nibabel.load(tmp_path / "map.nii.gz")
+    assert np.array_equal(written.dataobj, expected)
+    assert np.array_equal(written.affine, nibabel.load(paths[0]).affine)
     x = nibabel.affines.apply_affine(affine, voxels)[:, 0]
     sides = {
         (name[-2:], x[own].mean() > 0)
