@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -73,10 +74,12 @@ class Running:
 
     def lines(self, limit: float = np.inf) -> Iterator[bytes]:
         """The lines that it prints, until it ends or `limit` seconds pass."""
-        deadline, pending = self._clock() + limit, b""
-        while True:
+        deadline, pending, family = self._clock() + limit, b"", [self._watched]
+        for poll in count():
             with suppress(psutil.Error):
-                family = [self._watched, *self._watched.children(recursive=True)]
+                # Finding descendants means scanning every process, which would disturb the timing.
+                if poll % 10 == 0:
+                    family = [self._watched, *self._watched.children(recursive=True)]
                 self.peak_bytes = max(self.peak_bytes, sum(member.memory_info().rss for member in family))
             if select.select([self.process.stdout], [], [], _POLL_SECONDS)[0]:
                 if not (received := os.read(self.process.stdout.fileno(), 2**16)):

@@ -24,9 +24,9 @@ from benchmarks.speed.harness import Bench, Command, Comparison, Timing, TooSlow
 N_ALPHAS = 100
 AGREEMENT = 1e-6
 # A peer is cut off once a single path takes this many times as long as bigpen's.
-PATIENCE = 5
-# Where each peer's search starts. The printed note shows that a looser tolerance fell short.
-LOOSEST_EXPONENT = {"adelie": -7, "glmnet": -7, "celer": -3, "skglm": -3}
+PATIENCE = 3
+# Where the search for each peer's tolerance starts; it goes looser or tighter from there.
+FIRST_EXPONENT = {"adelie": -9, "glmnet": -9, "celer": -4, "skglm": -3}
 
 
 @dataclass(frozen=True)
@@ -103,25 +103,29 @@ def _command(tool: str, task: Task, folder: Path, n_samples: int) -> Command:
 
 
 def time_peer(bench: Bench, name: str, command: Command, excess: Callable[[], float], limit: float) -> Timing:
-    """Tighten a peer's tolerance until excess(), its last path's distance above bigpen's, is small enough."""
-    timing, last = Timing(name), "no looser one was tried"
+    """Time a peer at the loosest tolerance where excess(), its objective above bigpen's, is small."""
+    timing, exponent, notes, sufficient = Timing(name), FIRST_EXPONENT[name], {}, None
     with bench.serve(command) as running:
         timing.warm_up_seconds = running.ask("1e-4 3")
-        for exponent in range(LOOSEST_EXPONENT[name], -17, -1):
-            request = f"1e{exponent} {N_ALPHAS}"
-            try:
-                seconds = running.ask(request, limit)
-            except TooSlow:
-                timing.slower_than, timing.note = limit, f"cut off at tolerance 1e{exponent}; {last}"
-                break
-            distance = excess()
-            if distance <= AGREEMENT:
-                timing.seconds = [seconds] + [running.ask(request) for _ in range(bench.repeats - 1)]
-                timing.note = f"tolerance 1e{exponent}, objective {distance:+.0e}; {last}"
-                break
-            last = f"1e{exponent} gave {distance:+.0e} in {seconds:.2g} s"
-            timing.note = f"never reached the objective: {last}"
+        try:
+            while exponent not in notes and -16 <= exponent < 0:
+                notes[exponent] = "cut off"
+                seconds, distance = running.ask(f"1e{exponent} {N_ALPHAS}", limit), excess()
+                notes[exponent] = f"objective {distance:+.0e} in {seconds:.2g} s"
+                if distance <= AGREEMENT:
+                    sufficient, timing.seconds = exponent, [seconds]
+                exponent += 1 if distance <= AGREEMENT else -1
+        except TooSlow:
+            timing.slower_than = None if timing.seconds else limit
+        else:
+            if timing.seconds:
+                timing.seconds += [
+                    running.ask(f"1e{sufficient} {N_ALPHAS}") for _ in range(bench.repeats - 1)
+                ]
         timing.peak_bytes = running.peak_bytes
+    timing.note = "; ".join(f"tolerance 1e{tried}: {notes[tried]}" for tried in sorted(notes, reverse=True))
+    if timing.median is None:
+        timing.note = f"never reached the objective; {timing.note}"
     return timing
 
 
