@@ -36,7 +36,8 @@ def brain_slices(result: Result | str | Path, finding: int = 1, ax: Axes | None 
     require(source.has_voxels, f"The traits of {source.result.path} are not voxels. Use trait_effects.")
     if source.is_scan:
         view = finding_views.scan_map(source, Brain(source))
-        colours, low, label = UNSIGNED, 0.0, "−log₁₀ of the smallest p"
+        low = min(float(np.nanmin(part.values)) for part in view.slices)
+        colours, label = UNSIGNED, "−log₁₀ of the smallest p"
     else:
         (view,) = finding_views.effect_maps(source, Brain(source), _only(source, finding, "brain_slices"))
         colours, low, label = SIGNED, -view.limit, "Effect per allele"
@@ -93,7 +94,7 @@ def locus(result: Result | str | Path, finding: int = 1, ax: Axes | None = None)
             centre / 1e6, y - 0.12 * lane_height, name, ha="center", va="top", size="small", parse_math=False
         )
     n_lanes = max((gene[4] + 1 for gene in view.genes), default=0)
-    ticks = np.asarray(MaxNLocator(5).tick_values(0, top))
+    ticks = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(0, top))
     ax.set_yticks(ticks[ticks <= top])
     ax.spines["left"].set_bounds(0, top)
     ax.set(

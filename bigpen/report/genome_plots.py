@@ -1,6 +1,7 @@
 """Figures along the genome."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from bigpen.arrays import Array
 from bigpen.io.result import Result
 from bigpen.report.model_plots.axes import new_axes
-from bigpen.report.source import Columns, Source, minus_log10
+from bigpen.report.source import Source, minus_log10
 from bigpen.report.style import ACCENT, EFFECT_STYLES, GREYS, add_legend, plain_axes, short
 
 MOST_REGIONS = 30
@@ -19,9 +20,8 @@ _MOST_VECTOR_POINTS = 1500
 _MOST_LABELS = 12
 
 
-def _lay_out_genome(source: Source, ax: Axes, points: Columns) -> tuple[Array, Array]:
-    """Label the chromosomes. Returns each point's place, from 0 to 1, and its chromosome's index."""
-    names, lengths = source.columns("contigs", "chrom", "length").values()
+def _lay_out_genome(ax: Axes, names: Array, lengths: Array) -> tuple[Array, float]:
+    """Label the chromosomes along an axis from 0 to 1. Returns where each starts, and the width of a base."""
     gap = max(1.0, lengths.sum() * 0.1 / max(20, len(lengths)))
     edges = np.r_[0, np.cumsum(lengths + gap)]
     centres, ticks, free = (edges[:-1] + edges[1:]) / 2 / edges[-1], {}, -1.0
@@ -32,14 +32,10 @@ def _lay_out_genome(source: Source, ax: Axes, points: Columns) -> tuple[Array, A
     ax.set_xticks(list(ticks), list(ticks.values()), parse_math=False)
     ax.tick_params(axis="x", length=0)
     ax.set(xlim=(-0.005, 1.005), xlabel="Chromosome")
-    chrom = points["chrom"]
-    starts = np.flatnonzero(np.r_[len(chrom) > 0, chrom[1:] != chrom[:-1]])
-    index = pd.Index(names.tolist()).get_indexer(chrom[starts].tolist()).astype(np.int32)
-    index = np.repeat(index, np.diff(np.r_[starts, len(chrom)]))
-    return (edges[index] + gap / 2 + points["pos"]) / edges[-1], index
+    return (edges[:-1] + gap / 2) / edges[-1], 1 / edges[-1]
 
 
-def _scatter(ax: Axes, x: Array, y: Array, top: float, **style: object) -> None:
+def _scatter(ax: Axes, x: Array, y: Array, top: float, **style: Any) -> None:
     """Points that would hide each other are drawn once."""
     cells = np.full(_CELLS, -1)
     across, up = (
@@ -47,7 +43,7 @@ def _scatter(ax: Axes, x: Array, y: Array, top: float, **style: object) -> None:
     )
     cells[across, up] = np.arange(len(x))
     kept = cells[cells >= 0]
-    ax.scatter(x[kept], y[kept], linewidths=0, rasterized=len(kept) > _MOST_VECTOR_POINTS, **style)  # type: ignore[arg-type]
+    ax.scatter(x[kept], y[kept], linewidths=0, rasterized=len(kept) > _MOST_VECTOR_POINTS, **style)
 
 
 def _name_findings(ax: Axes, x: Array, y: Array, findings: pd.DataFrame) -> None:
@@ -61,7 +57,8 @@ def _name_findings(ax: Axes, x: Array, y: Array, findings: pd.DataFrame) -> None
         if not hides_points and all(
             abs(place - at) > half + room or abs(height - up) > 0.07 for at, up, room in taken
         ):
-            ax.text(place, height + 0.03, name, ha="center", size="small", parse_math=False)
+            above: dict[str, Any] = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
+            ax.annotate(name, (place, height), size="small", parse_math=False, **above)
             taken.append((place, height, half))
         if len(taken) == _MOST_LABELS:
             break
@@ -70,32 +67,29 @@ def _name_findings(ax: Axes, x: Array, y: Array, findings: pd.DataFrame) -> None
 def manhattan(result: Result | str | Path, ax: Axes | None = None) -> Axes:
     """Each locus's selection frequency, with the threshold; of a scan, each variant's smallest p-value."""
     source = Source(result)
-    ax = plain_axes(ax)
+    ax, (names, lengths) = plain_axes(ax), source.columns("contigs", "chrom", "length").values()
+    table, position = ("best_by_variant", "pos") if source.is_scan else ("loci", "lead_pos")
+    effect = source.codes(table, "effect", source.run["effects"])
+    chromosome = source.codes(table, "chrom", names.tolist())
+    starts, base = _lay_out_genome(ax, names, lengths)
+    x = (source.column(table, position) * base + starts[chromosome]).astype(np.float32)
     if source.is_scan:
-        table, points = "best_by_variant", source.columns("best_by_variant", "chrom", "pos")
         y, p_max = minus_log10(source.column(table, "p")), source.settings["p_max"]
         passes = y >= minus_log10(p_max)
         lines = {f"p = {p_max:g}": minus_log10(p_max), "Bonferroni": minus_log10(source.bonferroni)}
         top = 1.06 * max(y.max(initial=1), *lines.values())
         ax.set(ylim=(0, top), ylabel="−log₁₀ of the smallest p")
     else:
-        table, points = (
-            "loci",
-            {"chrom": source.column("loci", "chrom"), "pos": source.column("loci", "lead_pos")},
-        )
         y, passes = source.columns(table, "frequency", "passes").values()
-        lines, top = {} if source.threshold is None else {"threshold": np.array(source.threshold)}, 1.1
+        lines, top = {} if source.threshold is None else {"threshold": np.array(source.threshold)}, 1.12
         ax.set(ylim=(-0.015, top), yticks=np.linspace(0, 1, 6), ylabel="Selection frequency")
-    x, chromosome = _lay_out_genome(source, ax, points)
-    del points
     for parity, grey in enumerate(GREYS):
         own = ~passes & (chromosome % 2 == parity)
         _scatter(ax, x[own], y[own], top, s=11, color=grey)
-    x, y = x[passes], y[passes]
-    effect = source.column(table, "effect")[passes]
+    x, y, effect = x[passes], y[passes], effect[passes]
     for number, name in enumerate(source.run["effects"]):
         colour, marker = EFFECT_STYLES[number % len(EFFECT_STYLES)]
-        if (own := effect == name).any():
+        if (own := effect == number).any():
             size = 34 if len(x) < 100 else 16
             _scatter(
                 ax, x[own], y[own], top, s=size, color=colour, marker=marker, label=short(name), zorder=3

@@ -98,8 +98,8 @@ def _error_control(settings: Record, method: Record) -> Iterator[str]:
         yield f"We report loci at a family-wise error rate of {settings['fwer']:g}."
     else:
         yield (
-            f"We report genes selected in at least {method['published_threshold']:.0%} of the resamples; this "
-            "threshold does not control any error rate."
+            f"We report genes selected in at least {method['published_threshold']:.0%} of the resamples; "
+            "this threshold does not control any error rate."
         )
 
 

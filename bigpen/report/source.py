@@ -1,5 +1,6 @@
 """Read a result by the column and by the finding, as its larger tables have millions of rows."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigpen.arrays import Array
+from bigpen.arrays import Array, spans
 from bigpen.errors import require
 from bigpen.io.result import STORE, Result, open_result
 from bigpen.io.stores import Store
@@ -35,6 +36,17 @@ class Source:
 
     def columns(self, table: str, *names: str, rows: Any = ...) -> Columns:
         return {name: self.column(table, name, rows) for name in names}
+
+    def codes(self, table: str, name: str, known: Sequence[str]) -> Array:
+        """A text column as indices into `known`. Text is bulky, so this holds one chunk of it at a time."""
+        array, index = self._store.array(f"{table}_{name}"), pd.Index(known, dtype=object)
+        codes = np.empty(array.shape, np.int32)
+        for rows in spans(len(codes), array.chunks[0]):
+            text = self.column(table, name, rows)
+            for part in spans(len(text), 2**14):
+                codes[rows][part] = index.get_indexer(text[part].astype(object))
+            del text
+        return codes
 
     @cached_property
     def findings(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Colours and labels that the figures and the page share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -36,7 +37,11 @@ def add_legend(ax: Axes) -> None:
     ]
     labels = [f" {item.get_label()}" for item in handles]  # Matplotlib hides labels that start with "_".
     if handles:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4 if len(labels) > 3 else 3}
+        place: dict[str, Any] = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "ncols": 5 if ax.bbox.width > 5 * ax.figure.dpi else 3,
+        }
         legend = ax.legend(handles, labels, frameon=False, handletextpad=0.2, columnspacing=1.2, **place)
         for text in legend.get_texts():
             text.set_parse_math(False)
