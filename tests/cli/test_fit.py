@@ -176,6 +176,18 @@ def test_a_trait_with_a_gap_is_left_out_and_changes_no_other(cli, files):
     assert len(json.loads((files / "out" / "run.json").read_text())["warnings"]) == 1
 
 
+def test_keep_remove_factors_and_trait_groups(cli, files):
+    write("table.tsv", TABLE.assign(site=TABLE.site.map({"east": 1, "north": 2, "west": 3})).drop("000"))
+    (files / "keep.txt").write_text("\n".join(X.index[:60]))
+    (files / "remove.txt").write_text("000")
+    (files / "traits.csv").write_text("feature,group\na,one\n")
+    options = "--keep keep.txt --remove remove.txt --factors site --trait-groups traits.csv --alpha 0.2"
+    cli(f"{fit_line('msglasso')} {options} --out out")
+    expected = bigpen.MultiSparseGroupLasso(0.2, x_groups=COVERING, y_groups=["one", "b"])
+    expected.fit(X[1:60], TABLE[["a", "b"]][1:60], covariates=coded(TABLE[1:60]))
+    np.testing.assert_allclose(bigpen.load_fit("out").coef_, expected.coef_, atol=1e-4)
+
+
 def test_kinship_is_matched_by_id(cli):
     factors = np.random.default_rng(1).normal(size=(len(X), 30))
     kinship = pd.DataFrame(factors @ factors.T / 30, X.index, X.index)

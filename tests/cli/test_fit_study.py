@@ -26,7 +26,8 @@ TABLE["time"] *= np.exp(-CALLS.rs1)
 CALLS["rs7"] = 0.0
 CALLS.iloc[:30, 8] = CALLS.iloc[[3, 50], 1] = np.nan
 PASSING = CALLS.drop(columns=["rs7", "rs8"]).pipe(lambda calls: calls.fillna(calls.mean()))
-GENES = {"A": [f"rs{j}" for j in range(5)], "B": ["rs3", "rs4", "rs5", "rs6", "rs9"]}
+# The flanks share rs3 to rs5, which go to the nearer gene.
+GENES = {"A": [f"rs{j}" for j in range(4)], "B": [f"rs{j}" for j in (4, 5, 6, 9, 10, 11, 12)]}
 
 
 def ingest(folder, inline, calls=CALLS, alleles=None):
@@ -40,7 +41,7 @@ def ingest(folder, inline, calls=CALLS, alleles=None):
         calls.to_numpy(),
         {"iid": calls.index, **variants, "allele_1": counted, "allele_2": other},
     )
-    (folder / "genes.tsv").write_text("gene\tchrom\tstart\tend\nA\t1\t1000\t5000\nB\t1\t4000\t10000\n")
+    (folder / "genes.tsv").write_text("gene\tchrom\tstart\tend\nA\t1\t1000\t3000\nB\t1\t6500\t10000\n")
     (folder / "regions.gmt").write_text("both\t\ta\tb\n")
     bigpen.ingest(
         folder / "study.zarr",
@@ -49,7 +50,7 @@ def ingest(folder, inline, calls=CALLS, alleles=None):
         regions=folder / "regions.gmt",
         covariates=write(folder / "covariates.tsv", TABLE.drop(columns=["a", "b"])),
         genes=folder / "genes.tsv",
-        flank=0,
+        flank=3000,
         client=inline,
         quiet=True,
     )

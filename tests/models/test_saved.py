@@ -14,7 +14,7 @@ from sklearn.linear_model import Lasso
 import bigpen
 from bigpen.io.stores import FORMAT_VERSION
 from bigpen.models.saved import ESTIMATORS, model_name
-from tests.cli.fit_files import simulate
+from tests.cli.fit_files import read, simulate
 
 X, TABLE = simulate(70, 6)
 SURVIVAL, EXPOSED = TABLE[["time", "event"]], {"exposure": TABLE.smoker == "yes"}
@@ -43,7 +43,8 @@ def fitted(name):
 
 
 def predictions(name, estimator, X=X, table=TABLE):
-    keywords = {"kinship": "genotypes"} if name == "mixed" else CASES[name][2]
+    keywords = {key: values[X.index] for key, values in CASES[name][2].items()}
+    keywords |= {"kinship": "genotypes"} if name == "mixed" else {}
     method = estimator.predict_proba if name == "eclust" else estimator.predict
     return method(X, covariates=table[["age"]], **keywords)
 
@@ -76,6 +77,22 @@ def test_a_loaded_fit_is_the_same(name, tmp_path):
     assert type(loaded) is type(estimator)
     assert_same(vars(loaded), vars(estimator))
     np.testing.assert_array_equal(predictions(name, loaded), predictions(name, estimator))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_fits_of_the_first_format_still_predict_the_same(name):
+    """These files stand for users' own. If one fails, teach the loader; do not save it again."""
+    samples = read(FORMAT_1 / "samples.tsv").set_index("sample")
+    found = predictions(name, bigpen.load_fit(FORMAT_1 / f"{name}.bigpen"), samples[X.columns], samples)
+    np.testing.assert_allclose(
+        found, json.loads((FORMAT_1 / "predictions.json").read_text())[name], rtol=1e-9
+    )
+
+
+def test_a_command_line_fit_of_the_first_format_still_predicts_the_same(command, tmp_path):
+    files = "--predictors", FORMAT_1 / "samples.tsv", "--covariates", FORMAT_1 / "samples.tsv"
+    assert command("predict", FORMAT_1 / "command.bigpen", *files, "--out", tmp_path / "p.tsv")[0] == 0
+    pd.testing.assert_frame_equal(read(tmp_path / "p.tsv"), read(FORMAT_1 / "command.tsv"))
 
 
 def test_every_estimator_is_covered():

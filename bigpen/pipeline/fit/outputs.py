@@ -30,7 +30,8 @@ def chosen_values(fit: Any) -> dict[str, float]:
 
 
 def _group_lists(groups: Mapping[str, Any], columns: Array, n_columns: int) -> list[str]:
-    wanted, found = np.isin(np.arange(n_columns), columns), {}
+    wanted = np.isin(np.arange(n_columns), columns)
+    found: dict[int, str] = {}
     for name, members in groups.items():
         for column in np.asarray(members)[wanted[members]].tolist():
             found[column] = f"{found[column]},{name}" if column in found else name

@@ -50,10 +50,16 @@ class Sheet:
         )
         self.excluded += [("sample", name, "not in every file") for name in dict.fromkeys(lost)]
         self._columns: dict[tuple[str, bool], tuple[Path, Array]] = {}
-        if inputs.keep:
-            self.drop(~listed_samples(inputs.keep, self.ids), "not listed in --keep")
-        if inputs.remove:
-            self.drop(listed_samples(inputs.remove, self.ids), "listed in --remove")
+        # A list may name samples that the join has dropped already.
+        known = list(dict.fromkeys([*self.ids.tolist(), *(name for _, name, _ in self.excluded)]))
+        position = {name: at for at, name in enumerate(known)}
+        for path, unwanted, reason in (
+            (inputs.keep, False, "not listed in --keep"),
+            (inputs.remove, True, "listed in --remove"),
+        ):
+            if path:
+                listed = listed_samples(path, known)[[position[name] for name in self.ids.tolist()]]
+                self.drop(listed == unwanted, reason)
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -26,6 +26,7 @@ from bigpen.pipeline.fit.inputs import Inputs
 from bigpen.pipeline.fit.matrices import StoredColumns
 from bigpen.pipeline.fit.sheet import Sheet, find_name
 from bigpen.pipeline.genes import gene_ranges
+from bigpen.pipeline.job import Job
 from bigpen.pipeline.ledger import Ledger
 from bigpen.pipeline.prepare import prepared
 from bigpen.pipeline.settings import Analysis
@@ -53,6 +54,24 @@ class Source(Protocol):
     def opened(self, run: Run, resources: Resources, needs: Needs) -> Any:
         """A context that gives the engine and the `Predictors`. It may leave out further samples."""
         ...
+
+
+def _nearest_genes(job: Job, position: Array) -> dict[str, Array]:
+    """Each gene's variants, where a variant within the flanks of several belongs to the nearest.
+
+    Penalties on overlapping groups add up, so shared variants would be selected last, whatever their effect.
+    """
+    if "gene_id" not in job.study:
+        return {}
+    names, starts, ends = (job.study.read(f"gene_{part}").tolist() for part in ("id", "start", "end"))
+    rows = [np.arange(first, stop) for first, stop in zip(*gene_ranges(job), strict=True)]
+    owner, least = np.full(len(position), -1), np.full(len(position), np.inf)
+    for gene, within in enumerate(rows):
+        distance = np.abs(position[within] - np.clip(position[within], starts[gene], ends[gene]))
+        nearer = distance < least[within]
+        owner[within[nearer]], least[within[nearer]] = gene, distance[nearer]
+    owned = (within[owner[within] == gene] for gene, within in enumerate(rows))
+    return {name: members for name, members in zip(names, owned, strict=True) if len(members)}
 
 
 class StudySource:
@@ -83,7 +102,6 @@ class StudySource:
                 "pos": variants["position"],
                 **alleles,
             }
-            genes = study.read("gene_id").tolist() if "gene_id" in study else []
             yield (
                 replace(engine, task_bytes=job.task_bytes),
                 Predictors(
@@ -97,11 +115,7 @@ class StudySource:
                         "ploidy": study.read("variant_ploidy")[index],
                         **alleles,
                     },
-                    {
-                        name: np.arange(first, stop)
-                        for name, first, stop in zip(genes, *gene_ranges(job), strict=True)
-                        if first < stop
-                    },
+                    _nearest_genes(job, variants["position"]),
                 ),
             )
 

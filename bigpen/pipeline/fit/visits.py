@@ -39,7 +39,8 @@ def read_visits(path: Path, sample_column: str | None) -> tuple[Samples, list[di
     """The samples, and each one's scans by the time of the visit."""
     table = read_table(path, [*SAMPLE_COLUMNS, "visit", "path"])
     listed, column = table_samples(table, sample_column), table.column("visit")
-    times, found = table.numbers([column])[:, 0], {}
+    times = table.numbers([column])[:, 0]
+    found: dict[str, int] = {}
     by_sample: dict[str, dict[float, Scan]] = {}
     for row, (name, scan) in enumerate(zip(listed.full_ids(), scan_paths(table), strict=True)):
         found.setdefault(name, row)
