@@ -67,9 +67,9 @@ def _write_maps(folder: Path, recipe: Mapping[str, Any], suffix: str, values: Ar
 
 
 def _path_plots(fit: Any, stability: Stability | None) -> Plots:
-    plots: Plots = (
-        {} if stability is None else {"stability": partial(paths.stability_path, stability, _STABLE)}
-    )
+    plots: Plots = {}
+    if stability is not None and len(stability.alphas) > 1:
+        plots["stability"] = partial(paths.stability_path, stability, _STABLE)
     if len(fit.path_) > 1:
         plots["criterion"] = partial(paths.criterion_curve, fit)
         if hasattr(fit, "coef_path_"):
