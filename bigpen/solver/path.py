@@ -7,6 +7,7 @@ whole design at once. It keeps the fits that no outside column disturbs, and ren
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from scipy import sparse
@@ -147,7 +148,7 @@ class Solver:
     def solutions(self, alphas: Sequence[float] | Array) -> Iterator[Solution]:
         """The solution at each alpha in turn; largest first is fastest."""
         done, stalled = 0, False
-        widest = int(np.clip(_BATCH_BYTES // (8 * max(1, np.prod(self.penalty.shape))), 1, _BATCH_ALPHAS))
+        widest = int(np.clip(_BATCH_BYTES // (8 * max(1, prod(self.penalty.shape))), 1, _BATCH_ALPHAS))
         batch = widest
         while done < len(alphas):
             problem, source = self._load(self._renew_pool(float(alphas[done]), stalled))
