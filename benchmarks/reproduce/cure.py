@@ -1,9 +1,10 @@
 """Li (2014), Tables 4.2–4.4 on simulated data; then the cure model on real trials.
 
-python -m benchmarks.reproduce.cure [--replicates N] [--only tables|real]
+python -m benchmarks.reproduce.cure [--replicates N] [--only tables|path|real]
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.common import mean_and_error, print_table, public_data
 from bigpen import CureModel
+from bigpen.errors import DataWarning
 from bigpen.models.survival import as_outcome, kaplan_meier_weights
 from bigpen.simulate._papers.cure import INCIDENCE, LATENCY, longitudinal_cure
 
@@ -34,6 +36,7 @@ THESIS = {
     (0.9, 0.9): _STRONG,
     (0.9, 0.1): _STRONG,
 }
+HEADER = ["ours / the thesis", *(f"ρ = {rho}, l1_ratio = {ratio}" for rho, ratio in THESIS)]
 
 
 def replicate(correlation, l1_ratio, seed):
@@ -66,8 +69,23 @@ def tables(replicates):
         columns.append(
             [mean_and_error(a, digits) + ("" if b is None else f" / {b}") for a, digits, b in cells]
         )
-    header = ["ours / the thesis", *(f"ρ = {rho}, l1_ratio = {ratio}" for rho, ratio in THESIS)]
-    print_table(header, zip(MEASURES, *columns, strict=True))
+    print_table(HEADER, zip(MEASURES, *columns, strict=True))
+
+
+def best_on_path(replicates):
+    """Whether any penalty selects as well as the thesis reports, were the truth known to choose it."""
+    columns = []
+    for (correlation, l1_ratio), papers in THESIS.items():
+        fewest = []
+        for seed in range(replicates):
+            data = longitudinal_cure(500, correlation, np.random.default_rng([round(10 * correlation), seed]))
+            problem = CureModel(l1_ratio=l1_ratio, alpha_min_ratio=0.1, tol=1e-2)._problem(*data)
+            wrong = (problem.fit(problem.grid()).coef.toarray() != 0) != (np.r_[INCIDENCE, LATENCY] != 0)
+            fewest.append(wrong.reshape(len(wrong), 2, -1).sum(axis=2).min(axis=0))
+        pairs = zip(np.transpose(fewest), (sum(papers[:2]), sum(papers[2:4])), strict=True)
+        columns.append([f"{mean_and_error(ours, 1)} / {theirs:.1f}" for ours, theirs in pairs])
+    names = [f"{part}: missed + false, best on the path" for part in ("incidence", "latency")]
+    print_table(HEADER, zip(names, *columns, strict=True))
 
 
 def _outcome(time, event):
@@ -108,13 +126,16 @@ def real_data():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=3, help="the thesis has 100")
-    parser.add_argument("--only", choices=["tables", "real"])
+    parser.add_argument("--only", choices=["tables", "path", "real"])
     arguments = parser.parse_args()
     if arguments.replicates < 2:
         parser.error("Monte Carlo errors need at least 2 replicates.")
-    if arguments.only != "real":
+    warnings.filterwarnings("ignore", "The intervals hold", DataWarning)
+    if arguments.only in (None, "tables"):
         tables(arguments.replicates)
-    if arguments.only != "tables":
+    if arguments.only in (None, "path"):
+        best_on_path(arguments.replicates)
+    if arguments.only in (None, "real"):
         real_data()
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from bigpen.arrays import Array
 from bigpen.errors import require
-from bigpen.models.aft_bridge import Bridge
+from bigpen.models.aft_bridge import Bridge, BridgeFit
 from bigpen.models.aft_cohorts import gene_components, gene_copies
 from bigpen.models.linear import PathSettings, multiply
 from bigpen.models.survival import Outcome, kaplan_meier_weights
@@ -135,7 +135,8 @@ class AftProblem:
         stacked = self._whole if counts is None else self._stack(counts)
         if counts is None:
             del self._whole
-        (n_events, width), mass, fits = stacked.bridge.design.shape, stacked.mass, []
+        (n_events, width), mass = stacked.bridge.design.shape, stacked.mass
+        fits: list[BridgeFit] = []
         for fit in stacked.bridge.fits(grid / mass):
             # The BIC falls without limit as a fit comes to interpolate the events.
             if fits and width >= n_events and 2 * fit.df > n_events:

@@ -120,7 +120,7 @@ class CoxProblem:
         inverse_scale, loss, solver, kept = self._whole if counts is None else self._prepare(counts)
         if counts is None:
             del self._whole
-        n_events = np.count_nonzero(loss.events)
+        n_events = int(np.count_nonzero(loss.events))
 
         def saturated(solution: Solution) -> bool:
             return len(kept) >= n_events and 2 * len(np.unique(self.group[kept[solution.entries]])) > n_events

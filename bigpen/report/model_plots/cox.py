@@ -26,7 +26,7 @@ def hazard_effect(model: Any, column: Any, ax: Axes | None = None) -> Axes:
     index = as_indices("column", [column], model.n_features_in_, names)[0]
     require(index in terms.splined, f"Column {column!r} has no curve: it is not among the model's splines.")
     row, own = np.searchsorted(terms.splined, [index]), slice(terms.start[index], terms.start[index + 1])
-    values = np.linspace(*terms.basis.knots[row[0], [0, -1]], 200)
+    values = np.linspace(terms.basis.knots[row[0], 0], terms.basis.knots[row[0], -1], 200)
     basis = terms.basis.transform(values[None], row)[0]
     ax, curve = new_axes(ax), model.coef_[own] @ basis
     (line,) = ax.plot(values, curve)
