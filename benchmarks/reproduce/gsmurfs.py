@@ -33,7 +33,7 @@ def main():
     parser.add_argument("--replicates", type=int, default=1, help="repeats of the five outer folds")
     folds = RepeatedKFold(n_splits=5, n_repeats=parser.parse_args().replicates, random_state=0)
     X, Y, genes = read("SNP_data", index_col=0), read("BrainMeasures", index_col=0), read("SNP_groups")[0]
-    path = {"n_alphas": 12, "alpha_min_ratio": 0.05, "tol": 1e-2}
+    path = {"n_alphas": 8, "alpha_min_ratio": 0.1, "tol": 1e-2}
     models = {
         "least squares": LinearRegression(),
         "ridge": RidgeCV(np.logspace(-5, 5, 11), cv=5),

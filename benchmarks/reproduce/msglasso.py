@@ -108,7 +108,7 @@ def yeast():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=3)
-    parser.add_argument("--size", type=int, default=100, help="predictors, and traits: a multiple of 20")
+    parser.add_argument("--size", type=int, default=60, help="predictors, and traits: a multiple of 20")
     parser.add_argument("--only", choices=["simulations", "yeast"])
     options = parser.parse_args()
     if options.only != "yeast":

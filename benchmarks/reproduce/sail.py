@@ -33,7 +33,7 @@ def judge(sample, predictions):
 
 def fit_sail(sample, weights=None, **settings):
     """The test error and each effect's norm. As in the paper, a validation set chooses the penalty."""
-    model = Sail(weights=weights, standardize=False, n_alphas=40, tol=1e-3, **settings)
+    model = Sail(weights=weights, standardize=False, n_alphas=25, tol=1e-2, **settings)
     problem = model._problem(sample.X[TRAIN], sample.y[TRAIN], sample.exposure[TRAIN])
     path, design = problem.fit(problem.grid()), expand(MatrixDesign(sample.X), model.basis_)
     effects = predict_effects(design, path.coef, path.center, sample.exposure - path.exposure_center)
@@ -76,7 +76,7 @@ def example():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--replicates", type=int, default=5)
     seeds = range(parser.parse_args().replicates)
     runs = {
         scenario: [compare(simulate(scenario, np.random.default_rng([seed, index]), 1200)) for seed in seeds]
