@@ -19,7 +19,7 @@ def random_covariates(random, n_samples):
 
 
 def make_study(folder, genotypes, traits, covariates=None, regions=None, chromosome=None, **options):
-    """Samples are s0, s1, ...; variants v0, v1, ..., 10 kb apart; traits t0, t1, ... unless they are named."""
+    """Samples are s0, s1, ...; variants v0, v1, ..., 10 kb apart; traits t0, t1, ... unless named."""
     folder.mkdir(parents=True, exist_ok=True)
     n_samples, n_variants = genotypes.shape
     samples = pd.Index([f"s{index}" for index in range(n_samples)], name="sample")

@@ -1,7 +1,5 @@
 """`bigpen gwas` and `bigpen scan`."""
 
-
-
 from pathlib import Path
 from typing import Annotated
 
@@ -82,7 +80,7 @@ def gwas(
         str,
         Option(
             metavar="calibrated|published",
-            help="calibrated sets its threshold by permutation; published follows Li (2014), with no error control.",
+            help="calibrated controls the error by permutation; published, from Li (2014), does not.",
             rich_help_panel=_SELECTION,
         ),
     ] = "calibrated",
@@ -116,8 +114,12 @@ def gwas(
         ),
     ] = None,
     components: Annotated[
-        int, Option(help="Principal components of each region.", rich_help_panel=_SELECTION)
-    ] = 5,
+        int | None,
+        Option(
+            help="Principal components of each region (default: 10; published: 5).",
+            rich_help_panel=_SELECTION,
+        ),
+    ] = None,
     seed: Seed = 0,
     maf: Maf = 0.01,
     max_missing: MaxMissing = 0.05,

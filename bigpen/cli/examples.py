@@ -28,7 +28,8 @@ def demo(
     print(shown[columns].to_string(index=False, na_rep="", float_format="%.3f"))
     others = len(result.findings) - matched["finding"].nunique()
     print(
-        f"\nFound {found.sum()} of {len(matched)} planted signals in simulated data, and {others} other finding(s)."
+        f"\nFound {found.sum()} of {len(matched)} planted signals in simulated data, "
+        f"and {others} other finding(s)."
     )
     print(f"Report: {result.path / 'report.html'}")
 

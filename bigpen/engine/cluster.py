@@ -90,7 +90,7 @@ def _connect(scheduler: str | Path) -> Client:
     is_file = "://" not in address and not address.rpartition(":")[2].isdigit()
     require(
         not is_file or Path(address).is_file(),
-        f"--scheduler {address} is neither an address such as tcp://host:8786 nor an existing scheduler file.",
+        f"--scheduler {address} is neither an address like tcp://host:8786 nor an existing scheduler file.",
     )
     try:
         return Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)  # type: ignore[arg-type]
@@ -161,7 +161,9 @@ def open_engine(resources: Resources, needs: Needs, paths: Sequence[Path] = ()) 
             dashboard = not resources.quiet and importlib.util.find_spec("bokeh") is not None
             client = stack.enter_context(local_client(n_workers, dashboard=dashboard))
         else:
-            client = as_engine(resources.client).client or stack.enter_context(_connect(str(resources.scheduler)))
+            client = as_engine(resources.client).client or stack.enter_context(
+                _connect(str(resources.scheduler))
+            )
             task_bytes = _join(client, resources, needs, paths)
             dashboard = "dashboard" in client.scheduler_info()["services"]
         if dashboard:

@@ -34,7 +34,7 @@ TABLES = {
 
 
 def write_tsv(path: Path, table: pd.DataFrame) -> None:
-    """Write a table in which no name can act as a spreadsheet formula: such names get a leading apostrophe."""
+    """Write a table in which no name can act as a spreadsheet formula: those get a leading apostrophe."""
     safe = table.copy(deep=False)
     for name in table.columns:
         if not pd.api.types.is_numeric_dtype(table[name]):

@@ -162,7 +162,7 @@ def _descend(
     tol: float,
     epochs: int,
 ) -> bool:
-    """Minimise over one resample's working set, in place. Returns whether it converged."""
+    """Minimise over some blocks, in place. Returns whether it converged."""
     n_traits, widest = len(residual), np.diff(start).max()
     gradient, step = np.empty((widest, n_traits), np.float32), np.empty((widest, n_traits), np.float32)
     flat_gradient, flat_step = gradient.reshape(gradient.size), step.reshape(step.size)
@@ -171,16 +171,13 @@ def _descend(
     flat_change, entry_start = change.reshape(change.size), start * n_traits
     # Each block's step length follows the curvature met on its last step; columns start near unit length.
     bends = np.ones(len(radius), np.float32)
-    resting = np.zeros(len(radius), np.bool_)
     coef_history = np.empty((ANDERSON_DEPTH + 1, coef.size), np.float32)
     residual_history = np.empty((ANDERSON_DEPTH + 1, residual.size), np.float32)
     weights, system = np.empty(ANDERSON_DEPTH), np.empty((ANDERSON_DEPTH, ANDERSON_DEPTH))
-    zero, visit_all = np.float32(0), True
+    zero = np.float32(0)
     for epoch in range(epochs):
         worst = 0.0
         for block in range(len(radius)):
-            if resting[block] and not visit_all:
-                continue
             own, values = (
                 columns[start[block] : start[block + 1]],
                 flat_coef[entry_start[block] : entry_start[block + 1]],
@@ -196,8 +193,8 @@ def _descend(
                     held += abs(values[i])
                 norm = np.sqrt(squares)
                 # A zero block wakes only beyond the tolerance, so that a copy of an active block stays zero.
-                resting[block] = norm <= radius[block] * (1 + (tol if held == 0 else 0))
-                factor = zero if resting[block] else (np.float32(1) - radius[block] / norm) / bend
+                rests = norm <= radius[block] * (1 + (tol if held == 0 else 0))
+                factor = zero if rests else (np.float32(1) - radius[block] / norm) / bend
                 length = zero
                 for i in range(len(values)):
                     flat_step[i] = factor * flat_step[i] - values[i]
@@ -213,15 +210,14 @@ def _descend(
                         flat_residual[i] -= flat_change[i]
                     worst = max(worst, bend * np.sqrt(length) / (radius[block] + threshold))
                     break
-        if worst <= tol and visit_all:
-            return True
-        visit_all = worst <= tol or epoch % 4 == 3
+        if worst <= tol or epoch == epochs - 1:
+            return worst <= tol
         slot = epoch % (ANDERSON_DEPTH + 1)
         for i in range(coef.size):
             coef_history[slot, i] = flat_coef[i]
         for i in range(residual.size):
             residual_history[slot, i] = flat_residual[i]
-        if slot == ANDERSON_DEPTH and not worst <= tol and anderson_weights(coef_history, weights, system):
+        if slot == ANDERSON_DEPTH and anderson_weights(coef_history, weights, system):
             mix(coef_history, weights)
             now = _objective(flat_coef, flat_residual, entry_start, l1, radius)
             # Mixing single-precision residuals would let them drift, so derive the new one from the step.
@@ -231,11 +227,57 @@ def _descend(
             for i in range(residual.size):
                 flat_change[i] = flat_residual[i] - flat_change[i]
             if _objective(coef_history[0], flat_change, entry_start, l1, radius) < now:
-                visit_all = True
                 for i in range(coef.size):
                     flat_coef[i] = coef_history[0, i]
                 for i in range(residual.size):
                     flat_residual[i] = flat_change[i]
+    return False
+
+
+@kernel
+def _copy_rows(source: Array, source_start: int, target: Array, target_start: int, count: int) -> None:
+    for row in range(count):
+        origin, destination = source[source_start + row], target[target_start + row]
+        for i in range(len(origin)):
+            destination[i] = origin[i]
+
+
+@kernel
+def _minimise(
+    columns: Array,
+    residual: Array,
+    coef: Array,
+    start: Array,
+    l1: Array,
+    radius: Array,
+    tol: float,
+    epochs: int,
+) -> bool:
+    """Alternate one epoch over the working set with descent on its non-zero blocks alone."""
+    own_columns, own_coef, own_start = np.empty_like(columns), np.empty_like(coef), np.zeros_like(start)
+    own_l1, own_radius, active = np.empty_like(l1), np.empty_like(radius), np.empty(len(radius), np.int64)
+    # A first epoch from zero wakes many blocks that soon rest again, so the first descent is short.
+    allowed = ANDERSON_DEPTH
+    while epochs > 0:
+        if _descend(columns, residual, coef, start, l1, radius, tol, min(epochs, 1)):
+            return True
+        count = 0
+        for block in range(len(radius)):
+            size = start[block + 1] - start[block]
+            if coef[start[block] : start[block + 1]].any():
+                _copy_rows(columns, start[block], own_columns, own_start[count], size)
+                _copy_rows(coef, start[block], own_coef, own_start[count], size)
+                active[count], own_l1[count], own_radius[count] = block, l1[block], radius[block]
+                own_start[count + 1] = own_start[count] + size
+                count += 1
+        if count:
+            width, starts = own_start[count], own_start[: count + 1]
+            penalties = own_l1[:count], own_radius[:count]
+            _descend(own_columns[:width], residual, own_coef[:width], starts, *penalties, 0.7 * tol, allowed)
+        for k in range(count):
+            _copy_rows(own_coef, own_start[k], coef, start[active[k]], own_start[k + 1] - own_start[k])
+        epochs -= allowed
+        allowed = min(4 * allowed, 200)
     return False
 
 
@@ -287,7 +329,7 @@ def fit_working_sets(
         for trait in range(n_traits):
             for i in range(len(drawn)):
                 residual[trait, i] -= fitted[trait, i]
-        converged[fit] = _descend(columns, residual, own, start, own_l1, own_radius, tol[fit], max_epochs)
+        converged[fit] = _minimise(columns, residual, own, start, own_l1, own_radius, tol[fit], max_epochs)
         for trait in range(n_traits):
             for k in range(len(blocks)):
                 for column in range(start[k + 1] - start[k]):

@@ -123,7 +123,8 @@ class MultiSparseGroupLasso(LinearRegressor):
                 pairs = np.argwhere(pairs)
             require(
                 pairs.ndim == 2 and pairs.shape[1] == 2 and len(pairs) and pairs.dtype.kind in "iu",
-                f"groups[{name!r}] must be (predictor, trait) pairs, or a mask of shape {(n_columns, n_traits)}.",
+                f"groups[{name!r}] must be (predictor, trait) pairs, "
+                f"or a mask of shape {(n_columns, n_traits)}.",
             )
             inside = (pairs >= 0) & (pairs < (n_columns, n_traits))
             require(

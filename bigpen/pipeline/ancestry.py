@@ -60,19 +60,22 @@ def ancestry_components(engine: Engine, job: Job, n_samples: int, n_components: 
 
 def inflation(share_above_median: Array | float) -> Array:
     """The genomic inflation factor, from the share of tests whose p-value is under one half."""
-    return chdtri(1, 0.5) / chdtri(1, np.clip(share_above_median, 1e-6, 1 - 1e-6))
+    return chdtri(1, 0.5) / chdtri(1, np.clip(share_above_median, 0.01, 0.99))
 
 
 def chance_inflation(n_variants: int) -> float:
     """Four standard errors above 1, counting one variant in ten as independent."""
+    if n_variants < 50:
+        return np.inf
     return 1 + 4 * 2.33 / np.sqrt(n_variants / 10)
 
 
 def warn_of_inflation(ledger: Ledger, observed: float, by_chance: float, where: str) -> None:
     ledger.facts["inflation"] = round(observed, 3)
-    if observed > INFLATION_MARGIN * max(1.0, by_chance):
+    if observed > INFLATION_MARGIN * by_chance:
         ledger.warn(
-            f"Genome-wide inflation is {observed:.2f} {where}, where chance gives up to {by_chance:.2f}. This points "
-            "to population structure or relatives, which permutation does not cure, or to very many true effects. "
-            "Add or raise --ancestry-pcs, and leave out relatives (bigpen.kinship finds them)."
+            f"Genome-wide inflation is {observed:.2f} {where}, where chance gives up to {by_chance:.2f}. "
+            "This points to population structure or relatives, which permutation does not cure, "
+            "or to very many true effects. Add or raise --ancestry-pcs, "
+            "and leave out relatives (bigpen.kinship finds them)."
         )

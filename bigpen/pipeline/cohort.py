@@ -53,8 +53,8 @@ class Cohort:
         needed = len(self.covariates) + len(self.multipliers) + _SPARE_SAMPLES
         require(
             len(self) >= needed,
-            f"{len(self)} samples are left {part}, and {len(self.covariates) - 1} covariate column(s) need at "
-            f"least {needed}.",
+            f"{len(self)} samples are left {part}, and {len(self.covariates) - 1} covariate column(s) "
+            f"need at least {needed}.",
         )
 
     def split(self, fraction: float, seed: int) -> tuple["Cohort", "Cohort"]:
@@ -113,7 +113,7 @@ def choose_cohort(ledger: Ledger, analysis: Analysis) -> Cohort:
     return build_cohort(study, analysis, np.flatnonzero(chosen))
 
 
-def _design_columns(columns: dict[str, Array], n_samples: int) -> Array:
+def design_columns(columns: dict[str, Array], n_samples: int) -> Array:
     """The intercept and each covariate's columns; one that adds nothing to those before it is an error."""
     design = np.ones((1, n_samples))
     for index, (name, values) in enumerate(columns.items()):
@@ -128,7 +128,8 @@ def _design_columns(columns: dict[str, Array], n_samples: int) -> Array:
         design = np.r_[design, rows / rows.std(axis=1, keepdims=True)]
         require(
             len(design) < n_samples,
-            f"The covariate {name} takes {len(rows)} column(s), too many for {n_samples} samples. Leave it out.",
+            f"The covariate {name} takes {len(rows)} column(s), too many for {n_samples} samples. "
+            "Leave it out.",
         )
         require(
             np.linalg.matrix_rank(design, rtol=1e-7) == len(design),
@@ -167,7 +168,7 @@ def build_cohort(study: Study, analysis: Analysis, samples: Array, ancestry: Arr
     columns = {name: values[samples] for name, values in _covariates(study, analysis).items()}
     level = strata = np.zeros(len(samples), np.int64)
     multipliers, names, levels = np.ones((1, len(samples))), ["main"], [""]
-    design = _design_columns(columns, len(samples))
+    design = design_columns(columns, len(samples))
     if analysis.interact:
         name, values = next(iter(columns.items()))
         if values.dtype == object:

@@ -43,7 +43,7 @@ def resampled_lasso(columns: Array, traits: Array, weights: Array, penalty: floa
 
 
 def _window(job: Job, locus: np.void, is_published: bool) -> tuple[int, int]:
-    """The locus with a margin around its lead, within its chromosome and cut to the variants nearest the lead."""
+    """The locus with a margin around its lead, cut to its chromosome and to the nearest variants."""
     lead, margin = int(locus["lead"]), 0 if is_published else _MARGIN_VARIANTS
     first, stop = max(0, min(locus["first"], lead - margin)), max(locus["stop"], lead + margin + 1)
     contig = job.variants.read(first, stop)["contig"]
@@ -53,7 +53,7 @@ def _window(job: Job, locus: np.void, is_published: bool) -> tuple[int, int]:
 
 
 def _representatives(r2: Array, order: Array, threshold: float) -> Array:
-    """Each variant's representative: the first in `order` with which it is near-identical; -1 if not in it."""
+    """Each variant's representative: the first near-identical one in `order`; -1 if not in it."""
     representative, waiting = np.full(len(r2), -1), np.isin(np.arange(len(r2)), order)
     for variant in order:
         if waiting[variant]:

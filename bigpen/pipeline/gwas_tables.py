@@ -20,7 +20,7 @@ def selection_tables(labels: Labels, selected: Selected, selection: Selection) -
     """Findings are numbered from 1, strongest first."""
     loci, null, regions = selected.loci, selected.null, selected.regions
     lead = loci["lead"]
-    anchor = (loci["first"], loci["stop"]) if selection.is_published else (lead, lead + 1)
+    first, stop = (loci["first"], loci["stop"]) if selection.is_published else (lead, lead + 1)
     table = pd.DataFrame(
         {
             "region": labels.regions[loci["unit"]],
@@ -30,11 +30,12 @@ def selection_tables(labels: Labels, selected: Selected, selection: Selection) -
             "end": labels.position(loci["stop"] - 1),
             "lead_variant": labels.variant_id(lead),
             "lead_pos": labels.position(lead),
-            "genes": np.array(labels.genes_covering(*anchor, lead), dtype=object),
+            "genes": np.array(labels.genes_covering(first, stop, lead), dtype=object),
             "frequency": loci["count"] / selection.resamples,
             "p_fwer": selected.p_fwer,
             "q_value": selected.q_value,
             "score": np.round(loci["score"], 3),
+            "lead_effect_allele": labels.variant_columns(lead)["effect_allele"],
         }
     )
     findings = table[selected.passes].reset_index(drop=True)

@@ -49,7 +49,8 @@ def describe_folder(folder: Path, verify: bool) -> Iterator[str]:
         store = Store(folder / STORE, "result")
     if store is not None:
         store.check_chunks(verify)
-    yield f"{folder}: {record['kind']}, complete (format {record['format']}, bigpen {record['versions']['bigpen']})"
+    written_by = f"format {record['format']}, bigpen {record['versions']['bigpen']}"
+    yield f"{folder}: {record['kind']}, complete ({written_by})"
     counts = {
         name: count
         for name, count in record.get("counts", {}).items()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bigpen.arrays import Array
 from bigpen.engine.budget import Needs, require_disk
@@ -18,6 +19,7 @@ from bigpen.io.covariates import Covariates, read_covariates
 from bigpen.io.genes import place_genes, read_genes
 from bigpen.io.genotype_formats import GenotypeOptions, files_read, genotype_path, open_genotypes
 from bigpen.io.notes import Counts, note, some
+from bigpen.io.result import write_tsv
 from bigpen.io.samples import Samples, match_samples
 from bigpen.io.scans import Scan, read_scan_list
 from bigpen.io.stores import seal, write_arrays
@@ -187,6 +189,15 @@ def _covariate_arrays(covariates: Covariates, samples: Array, counts: Counts) ->
     return {"covariate_id": names, "covariate_value": values, "covariate_level": levels}
 
 
+def _list_unmatched(path: Path, files: Sequence[Samples], places: Sequence[Array]) -> None:
+    rows = [
+        ("sample", file.iid[row], f"in {file.path.name}, but not in every file")
+        for file, kept in zip(files, places, strict=True)
+        for row in np.setdiff1d(np.arange(len(file.iid)), kept)
+    ]
+    write_tsv(path, pd.DataFrame(rows, columns=["kind", "id", "reason"]))
+
+
 def _convert(run: Run, given: _Settings, scan_list: _ScanList | None, resources: Resources) -> None:
     counts: Counts = {}
     scratch, store = run.work / "scratch", run.staging
@@ -206,7 +217,9 @@ def _convert(run: Run, given: _Settings, scan_list: _ScanList | None, resources:
             columns=given.covariate_columns,
             factors=given.factors,
         )
-        sample_id, places = match_samples(lists + ([covariates.samples] if covariates else []), counts)
+        lists += [covariates.samples] if covariates else []
+        sample_id, places = match_samples(lists, counts)
+        _list_unmatched(store / "excluded.tsv", lists, places)
         arrays = {
             "sample_id": sample_id,
             **(_covariate_arrays(covariates, places.pop(), counts) if covariates else {}),

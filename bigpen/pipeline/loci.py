@@ -48,7 +48,12 @@ def number_loci(linked: Array, effect: Array) -> Array:
 
 
 def find_echoes(
-    locus: Array, linked: Array, effect: Array, scores: Array, columns: Callable[[int, int], Array], response: Array
+    locus: Array,
+    linked: Array,
+    effect: Array,
+    scores: Array,
+    columns: Callable[[int, int], Array],
+    response: Array,
 ) -> Array:
     """A mask of the loci that only echo a stronger locus of another effect at the same place.
 

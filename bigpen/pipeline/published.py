@@ -18,7 +18,7 @@ from bigpen.solver.resampled import BlockDesign, fit_resamples
 
 FREQUENCY_THRESHOLD = 0.75
 LASSO_OVER_GROUP = 10
-BLOCKS_PER_FIT = 30
+BLOCKS_PER_FIT = 20
 _KEPT_BLOCKS = 20
 _TILE_VARIANTS = 2048
 _TASK_FITS = 2700

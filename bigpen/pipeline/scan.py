@@ -18,7 +18,7 @@ from bigpen.engine.tasks import Engine
 from bigpen.errors import require
 from bigpen.io.result import Result, open_result
 from bigpen.io.study import Study, as_study
-from bigpen.pipeline.ancestry import chance_inflation, inflation, warn_of_inflation
+from bigpen.pipeline.ancestry import INFLATION_MARGIN, chance_inflation, inflation, warn_of_inflation
 from bigpen.pipeline.cohort import choose_cohort
 from bigpen.pipeline.estimate import two_sided_p
 from bigpen.pipeline.job import Job
@@ -117,6 +117,17 @@ def _check_output_size(run: Run, n_pairs: float, resources: Resources, p_max: fl
     return needed
 
 
+def _check_inflation(job: Job, ledger: Ledger, by_effect: Array) -> None:
+    by_chance = chance_inflation(job.n_variants)
+    warn_of_inflation(ledger, float(by_effect[0]), by_chance, "over all main effects")
+    for name, value in zip(job.cohort.effect_names[1:], by_effect[1:], strict=True):
+        if value > INFLATION_MARGIN * max(by_chance, by_effect[0]):
+            ledger.warn(
+                f"The p-values of {name} are inflated ({value:.2f}). Least squares assumes that the "
+                "traits vary equally in all samples; if they do not, use `bigpen gwas`, which allows for that."
+            )
+
+
 def _run(run: Run, study: Study, analysis: Analysis, p_max: float, resources: Resources) -> None:
     ledger = Ledger(study)
     cohort = choose_cohort(ledger, analysis)
@@ -136,10 +147,7 @@ def _run(run: Run, study: Study, analysis: Analysis, p_max: float, resources: Re
     ledger.exclude("variant", index[~tested[0]], "explained wholly by the covariates")
     ledger.exclude("variant", index[tested[0] & ~tested[-1]], "interactions only: constant within a level")
     n_tests = tested.sum(axis=1) * ledger.counts["traits"]
-    share = found["counts"][0, 0] / max(1, n_tests[0])
-    warn_of_inflation(
-        ledger, float(inflation(share)), chance_inflation(job.n_variants), "over all main effects"
-    )
+    _check_inflation(job, ledger, inflation(found["counts"][:, 0] / np.maximum(1, n_tests)))
     ledger.counts.update(tests=int(n_tests.sum()), pairs=len(found["pairs"]))
     publish_result(run, ledger, _tables(job, found, n_tests), ("pairs",))
     log.info(

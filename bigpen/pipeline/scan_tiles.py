@@ -53,7 +53,7 @@ class _VariantTile:
 
 
 def _exact_pairs(job: Job, tile: _VariantTile, hits: Array, traits: Array, p_max: float) -> Array:
-    """Rows of effect, variant, trait, beta, se and p, for the `hits` (effect, variant, trait) that hold up."""
+    """Rows of effect, variant, trait, beta, se and p, for the `hits` (the first three) that hold up."""
     hits = hits[np.lexsort(hits.T[::-1])]
     rows = []
     for group in np.split(hits, np.flatnonzero(np.diff(hits[:, :2], axis=0).any(axis=1)) + 1):

@@ -19,7 +19,7 @@ from bigpen.solver.effects import SEGMENT_SAMPLES, Effects, inverse_root
 
 SMALLEST_ALLELE_COUNT = 10
 GENE_VARIANCE_SHARE = 0.9
-# One candidate of a kind and effect in each run of this many variants, so that one locus leaves room for others.
+# One candidate of a kind and effect in each run of this many variants, so that no locus takes every slot.
 _BIN = 8
 _TASK_OPERATIONS = 3e11
 _TILE_VARIANTS = 2048

@@ -13,6 +13,9 @@ from bigpen.selection.resampling import check_plan
 
 DEFAULT_FWER = 0.05
 DEFAULT_PERMUTATIONS = 20
+# The published five miss most of a focal effect; benchmarks/tuning.py measures the gain.
+DEFAULT_COMPONENTS = 10
+PUBLISHED_COMPONENTS = 5
 
 
 def as_names(names: str | int | Sequence[Any] | None) -> tuple[str, ...]:
@@ -93,20 +96,30 @@ class Selection:
     fwer: float | None = DEFAULT_FWER
     fdr: float | None = None
     holdout: float = 0.0
-    components: int = 5
+    components: int = DEFAULT_COMPONENTS
     seed: int = 0
     tuning: Tuning = Tuning()
 
     @classmethod
     def with_defaults(
-        cls, preset: str, permutations: int | None, fwer: float | None, fdr: float | None, **others: Any
+        cls,
+        preset: str,
+        permutations: int | None = None,
+        components: int | None = None,
+        fwer: float | None = None,
+        fdr: float | None = None,
+        **others: Any,
     ) -> "Selection":
         """Fill in what the preset decides: the published one has no permutations and no error level."""
         if permutations is None:
             permutations = 0 if preset == "published" else DEFAULT_PERMUTATIONS
+        if components is None:
+            components = PUBLISHED_COMPONENTS if preset == "published" else DEFAULT_COMPONENTS
         if preset != "published" and fwer is None and fdr is None:
             fwer = DEFAULT_FWER
-        return cls(preset=preset, permutations=permutations, fwer=fwer, fdr=fdr, **others)
+        return cls(
+            preset=preset, permutations=permutations, components=components, fwer=fwer, fdr=fdr, **others
+        )
 
     def __post_init__(self) -> None:
         require(

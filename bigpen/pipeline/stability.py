@@ -57,31 +57,43 @@ def _gather(job: Job, variants: Array) -> Arrays:
 class _Candidates:
     """One unit's blocks, read from the gathered genotypes."""
 
-    def __init__(self, shared: _Shared, blocks: Array, rows: Array, response: Array, open_rows: Callable[..., Rows]) -> None:
+    def __init__(
+        self, shared: _Shared, blocks: Array, rows: Array, response: Array, open_rows: Callable[..., Rows]
+    ) -> None:
         self._effects, self.start = shared.screening.job.cohort.effects, offsets(blocks["size"])
         stored, loadings = [], []
         for (_, n_variants, _, size, loading, task), row in zip(blocks.tolist(), rows.tolist(), strict=True):
             stored.append(open_rows(shared.gather_folder, task, "stored").read(row, row + n_variants))
-            flat = open_rows(shared.screen_folder, task, "loadings").read(loading, loading + size * n_variants)
+            flat = open_rows(shared.screen_folder, task, "loadings").read(
+                loading, loading + size * n_variants
+            )
             loadings.append(flat.reshape(size, n_variants))
         dosages = Genotypes(np.concatenate(stored), self._effects).centred()
-        norms = variant_norms(self._effects.columns(dosages, np.repeat(blocks["effect"], blocks["n_variants"])), response)
+        norms = variant_norms(
+            self._effects.columns(dosages, np.repeat(blocks["effect"], blocks["n_variants"])), response
+        )
         ends = offsets(blocks["n_variants"])
         own = [slice(*pair) for pair in pairwise(ends.tolist())]
-        self.components = np.concatenate([matrix @ dosages[span] for matrix, span in zip(loadings, own, strict=True)])
+        self.components = np.concatenate(
+            [matrix @ dosages[span] for matrix, span in zip(loadings, own, strict=True)]
+        )
         # Variants that the guards barred have no loading.
         norms *= np.concatenate([matrix.any(axis=0) for matrix in loadings])
         best = np.array([norms[span].argmax() for span in own])
         self.leads = blocks["first"] + best
         self.lead_norms, self.lead_dosages = norms[ends[:-1] + best], dosages[ends[:-1] + best]
         table = shared.screening.job.variants
-        self.lead_variants = np.array([table.read(lead, lead + 1).item() for lead in self.leads.tolist()], VARIANT)
+        self.lead_variants = np.array(
+            [table.read(lead, lead + 1).item() for lead in self.leads.tolist()], VARIANT
+        )
 
     def columns(self, block: int, effect: int) -> Array:
         return self._effects.columns(self.components[self.start[block] : self.start[block + 1]], effect)
 
 
-def _fit_unit(shared: _Shared, unit: int, blocks: Array, own: _Candidates, response: Array) -> tuple[Array, int]:
+def _fit_unit(
+    shared: _Shared, unit: int, blocks: Array, own: _Candidates, response: Array
+) -> tuple[Array, int]:
     job, scale = shared.screening.job, shared.screening.scale
     effects, effect, sizes = job.cohort.effects, blocks["effect"], np.diff(own.start)
     columns = effects.columns(own.components, np.repeat(effect, sizes))

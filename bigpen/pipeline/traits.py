@@ -57,9 +57,9 @@ def account_for_traits(job: Job, ledger: Ledger, indices: Array, status: Array, 
     advice = ""
     if len(worst):
         names = ", ".join(job.study.read("sample_id", worst).tolist())
-        advice = f" The samples that lack most are {names}; leave such samples out with --remove, or fill the gaps."
+        advice = f" The samples that lack most are {names}; --remove them, or fill the gaps."
     require(n_usable, f"Every trait is constant or has a missing value.{advice}")
     if (status == INCOMPLETE).mean() > 0.1:
         ledger.warn(
-            f"{(status == INCOMPLETE).sum():,} of {len(status):,} traits were left out for missing values.{advice}"
+            f"{(status == INCOMPLETE).sum():,} of {len(status):,} traits were left out for gaps.{advice}"
         )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bigpen.arrays import Array
-from bigpen.engine.tasks import Engine
+from bigpen.engine.tasks import as_engine
 from bigpen.errors import require
 from bigpen.selection.bounds import meinshausen_buhlmann, shah_samworth
 from bigpen.selection.problem import Problem
@@ -112,7 +112,7 @@ def stability_selection(
         require(grid.size and (np.isfinite(grid) & (grid > 0)).all(), "alphas must be positive numbers.")
         grid = grid[np.argsort(-grid.reshape(len(grid), -1)[:, 0], kind="stable")]
     counts = resample_counts(resampling, n_resamples, problem.strata, as_seed(random_state))
-    outcomes = Engine(client).map("resamples", _fit_resample, (problem, grid), list(counts))
+    outcomes = as_engine(client).map("resamples", _fit_resample, (problem, grid), list(counts))
     n_unconverged = sum(count for _, count in outcomes)
     warn_unconverged(n_unconverged, "in resamples")
     coefs = [coef for coef, _ in outcomes]

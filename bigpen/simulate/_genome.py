@@ -58,7 +58,7 @@ def simulate_dosages(n_samples: int, sizes: Array, random: np.random.Generator) 
 
 
 def simulate_genes(variants: pd.DataFrame, n_genes: int, random: np.random.Generator) -> pd.DataFrame:
-    """Genes of log-normal length around random variants, so that some overlap and some variants lie in none."""
+    """Genes of log-normal length around random variants, so some overlap and some variants lie in none."""
     anchors = variants.iloc[np.sort(random.choice(len(variants), n_genes, replace=False))]
     lengths = np.minimum(random.lognormal(np.log(22_000), 1.2, n_genes), 2e6).astype(np.int64)
     start = np.maximum(1, anchors["pos"].to_numpy() - lengths // 2)

@@ -21,7 +21,7 @@ _BLOCK_CELLS = 2**24
 
 
 def write_plink(bed: Path, samples: Sequence[str], variants: pd.DataFrame, dosages: Iterable[Array]) -> None:
-    """bed-reader writes a variant at a time, which takes minutes at biobank size, so the bits are packed here."""
+    """Packs the bits itself, as bed-reader streams only one variant at a time."""
     bed.with_suffix(".fam").write_text(
         "".join(f"{name} {name} 0 0 0 -9\n" for name in samples), encoding="utf-8"
     )

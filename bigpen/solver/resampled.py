@@ -1,6 +1,7 @@
 """The solver's batched form: one sparse group lasso under many resamples, checked in shared products."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from bigpen.solver.effects import Effects, inverse_root
 
 TOL = 1e-4
 MAX_EPOCHS = 5000
-_FIRST_TOL = 2e-2
+_FIRST_TOL = 0.1
 _NEW_BLOCKS = 80
+_SPARE_BLOCKS = 25
 _NEAR = 0.93
 _TILE_ROWS = 1024
 
@@ -48,7 +50,7 @@ class BlockDesign:
         right = self.effects.adjust(weighted.reshape(-1, weighted.shape[2]))
         excess = np.empty((len(radius), weighted.shape[1]), np.float32)
         cuts = np.unique(np.searchsorted(own.first_row, np.arange(0, len(own.base) + _TILE_ROWS, _TILE_ROWS)))
-        for first, stop in zip(cuts, cuts[1:], strict=False):
+        for first, stop in pairwise(cuts):
             span, top = slice(first, stop), own.first_row[first]
             products = self.effects.products(
                 own.base[top : (own.first_row[span] + self.sizes[span]).max()], right
@@ -68,6 +70,16 @@ class ResampledFits:
     block: Array
     coef: Array  # pairs × widest block × traits
     n_unconverged: int
+
+
+def _newcomers(excess: Array) -> tuple[Array, Array]:
+    """For each fit, the blocks furthest past waking, and a few that are close to it."""
+    row, block = np.nonzero(excess >= _NEAR)
+    order = np.lexsort([-excess[row, block], row])
+    row, block = row[order], block[order]
+    room = np.minimum(np.bincount(row, excess[row, block] > 1) + _SPARE_BLOCKS, _NEW_BLOCKS)
+    chosen = np.arange(len(row)) - np.searchsorted(row, row) < room[row]
+    return row[chosen], block[chosen]
 
 
 def fit_resamples(
@@ -93,13 +105,9 @@ def fit_resamples(
         fits, excess = fits[unfinished], excess[unfinished]
         if not len(fits):
             break
-        cutoff = np.full(len(fits), _NEAR)
-        crowded = (excess >= _NEAR).sum(axis=1) > _NEW_BLOCKS
-        if crowded.any():
-            cutoff[crowded] = np.partition(excess[crowded], -_NEW_BLOCKS, axis=1)[:, -_NEW_BLOCKS]
         # A crowded first working set is sure to change, so it is not worth solving exactly.
-        is_rough[fits] = crowded & (round_number == 0)
-        row, block = np.nonzero(excess >= cutoff[:, None])
+        is_rough[fits] = (round_number == 0) & ((excess > 1).sum(axis=1) > _NEW_BLOCKS)
+        row, block = _newcomers(excess)
         grown = np.union1d(pairs, fits[row] * n_blocks + block)
         grown_coef = np.zeros((len(grown), *coef.shape[1:]), np.float32)
         grown_coef[np.searchsorted(grown, pairs)] = coef

@@ -10,11 +10,11 @@ import xarray as xr
 import bigpen
 from bigpen.engine.tasks import Engine
 from bigpen.errors import DataWarning
+from bigpen.io.study import Study
 from bigpen.pipeline.cohort import choose_cohort
 from bigpen.pipeline.demo import SIMULATED_MODEL, match_truth
 from bigpen.pipeline.ledger import Ledger
 from bigpen.pipeline.settings import Analysis
-from bigpen.io.study import Study
 from tests.studies import make_study, quietly, random_covariates, random_genotypes
 
 
@@ -30,10 +30,16 @@ def check_against_statsmodels(study_path, associations, samples=slice(None)):
     groups = sorted(associations.groupby(["finding", "trait"]), key=lambda group: -len(group[1]))
     for (_, trait), rows in groups[:3] + groups[3::40]:
         columns = {name: study["call_dosage"].values[variants.index(name)] for name in rows["variant"]}
-        data = table.assign(y=study["trait_value"].values[traits.index(trait)].astype(float), **columns).iloc[samples]
+        data = table.assign(y=study["trait_value"].values[traits.index(trait)].astype(float), **columns).iloc[
+            samples
+        ]
         factor, effect = "C(diagnosis, Treatment('CN'))", rows["effect"].iloc[0]
-        fit = smf.ols(f"y ~ age + sex + {factor} {'+' if effect == 'main' else '*'} ({' + '.join(columns)})", data).fit()
-        terms = [name if effect == "main" else f"{factor}[T.{effect.split(':')[1]}]:{name}" for name in columns]
+        fit = smf.ols(
+            f"y ~ age + sex + {factor} {'+' if effect == 'main' else '*'} ({' + '.join(columns)})", data
+        ).fit()
+        terms = [
+            name if effect == "main" else f"{factor}[T.{effect.split(':')[1]}]:{name}" for name in columns
+        ]
         expected = np.c_[fit.params[terms], fit.bse[terms], fit.pvalues[terms]]
         np.testing.assert_allclose(rows[["beta", "se", "p_nominal"]], expected, rtol=1e-6)
 
@@ -55,12 +61,19 @@ def test_estimates_match_statsmodels_far_into_the_tail(tmp_path):
     genotypes, traits = random_genotypes(random, 300, 60), random.normal(size=(300, 3))
     traits[:, 1] += 4 * genotypes[:, 30] - 2 * genotypes[:, 33]
     genotypes[:, 31] = 2 - genotypes[:, 30]
-    result = quietly(bigpen.gwas, make_study(tmp_path, genotypes, traits, regions=["r"] * 3), tmp_path / "out")
+    result = quietly(
+        bigpen.gwas, make_study(tmp_path, genotypes, traits, regions=["r"] * 3), tmp_path / "out"
+    )
     rows = result.associations.query("finding == 1")
-    assert rows[["trait", "variant", "proxies"]].to_numpy().tolist() == [["t1", "v30", "v31"], ["t1", "v33", ""]]
+    assert rows[["trait", "variant", "proxies"]].to_numpy().tolist() == [
+        ["t1", "v30", "v31"],
+        ["t1", "v33", ""],
+    ]
     fit = smf.ols("y ~ a + b", {"y": traits[:, 1], "a": genotypes[:, 30], "b": genotypes[:, 33]}).fit()
     assert fit.pvalues["a"] < 1e-100
-    np.testing.assert_allclose(rows[["beta", "se", "p_nominal"]], np.c_[fit.params, fit.bse, fit.pvalues][1:], rtol=1e-6)
+    np.testing.assert_allclose(
+        rows[["beta", "se", "p_nominal"]], np.c_[fit.params, fit.bse, fit.pvalues][1:], rtol=1e-6
+    )
 
 
 def test_held_out_estimates_use_only_the_held_out_samples(tiny_study, tmp_path):
@@ -111,7 +124,9 @@ def test_a_small_budget_gives_the_same_findings(tiny_study, tiny_gwas, tmp_path)
 
 
 def test_halves_under_fdr_find_the_same_signals(tiny_study, tmp_path, truth):
-    result = quietly(bigpen.gwas, tiny_study, tmp_path, **SIMULATED_MODEL, resampling="halves", resamples=30, fdr=0.05)
+    result = quietly(
+        bigpen.gwas, tiny_study, tmp_path, **SIMULATED_MODEL, resampling="halves", resamples=30, fdr=0.05
+    )
     assert match_truth(truth, result.findings)["finding"].notna().all()
     assert (result.findings["q_value"] <= 0.05).all()
 
@@ -121,7 +136,9 @@ def test_the_published_preset_says_that_it_is_uncalibrated(tiny_study, tmp_path,
     assert match_truth(truth.query("effect == 'main'"), result.findings)["finding"].notna().all()
     assert (result.findings["frequency"] >= 0.75).all() and result.findings["p_fwer"].isna().all()
     assert "uncalibrated" in result.run["warnings"][0]
-    with_null = quietly(bigpen.gwas, tiny_study, tmp_path / "null", preset="published", resamples=2, permutations=2)
+    with_null = quietly(
+        bigpen.gwas, tiny_study, tmp_path / "null", preset="published", resamples=2, permutations=2
+    )
     assert with_null.table("loci")["p_fwer"].between(1 / 3, 1).all()
 
 
@@ -140,7 +157,9 @@ def test_a_numeric_interaction_is_found(tmp_path):
     genotypes, covariates = random_genotypes(random, 300, 200), random_covariates(random, 300)
     traits = random.normal(size=(300, 2))
     traits[:, 1] += 0.25 * (genotypes[:, 80] - genotypes[:, 80].mean()) * (covariates["age"] - 70)
-    result = quietly(bigpen.gwas, make_study(tmp_path, genotypes, traits, covariates), tmp_path / "out", interact="age")
+    result = quietly(
+        bigpen.gwas, make_study(tmp_path, genotypes, traits, covariates), tmp_path / "out", interact="age"
+    )
     assert result.findings[["region", "effect", "lead_variant"]].to_numpy().tolist() == [["t1", "age", "v80"]]
     assert result.associations["beta"][0] == pytest.approx(0.25, abs=0.06)
 
@@ -156,14 +175,19 @@ def test_noise_gives_tables_with_only_a_header(tmp_path):
         *("frequency", "p_fwer", "q_value"),
     ]
     assert len(result.findings) == len(result.associations) == 0 < len(result.table("loci"))
-    assert result.table("excluded")[["kind", "id"]].to_numpy().tolist() == [["trait", "t3"], ["region", "flat"]]
+    assert result.table("excluded")[["kind", "id"]].to_numpy().tolist() == [
+        ["trait", "t3"],
+        ["region", "flat"],
+    ]
 
 
 def test_hostile_names_stay_text(tmp_path):
     random = np.random.default_rng(4)
     genotypes = random_genotypes(random, 120, 50)
     traits = pd.DataFrame(random.normal(size=(120, 2)) + 2 * genotypes[:, [9]], columns=["=cmd()", 'a\t"b"'])
-    result = quietly(bigpen.gwas, make_study(tmp_path, genotypes, traits, regions=["@../x"] * 2), tmp_path / "out")
+    result = quietly(
+        bigpen.gwas, make_study(tmp_path, genotypes, traits, regions=["@../x"] * 2), tmp_path / "out"
+    )
     assert result.associations["trait"].tolist() == ["=cmd()", 'a\t"b"']
     text = pd.read_csv(result.path / "associations.tsv", sep="\t")
     assert text[["region", "trait"]].to_numpy().tolist() == [["'@../x", "'=cmd()"], ["'@../x", 'a\t"b"']]

@@ -18,11 +18,25 @@ KNOWN_BIOLOGY = {
 @pytest.mark.filterwarnings("ignore:Genome-wide inflation")
 def test_yeast_recovers_known_biology(shared, tmp_path, inline):
     yeast = shared / "yeast"
-    pathways = [line for line in (yeast / "kegg.gmt").read_text().splitlines() if line.split("\t")[0] in KNOWN_BIOLOGY]
+    pathways = [
+        line for line in (yeast / "kegg.gmt").read_text().splitlines() if line.split("\t")[0] in KNOWN_BIOLOGY
+    ]
     (tmp_path / "four.gmt").write_text("\n".join(pathways))
-    files = {"genotypes": "genotypes.csv.gz", "variants": "markers.csv", "traits": "expression.csv.gz", "genes": "genes.tsv"}
+    files = {
+        "genotypes": "genotypes.csv.gz",
+        "variants": "markers.csv",
+        "traits": "expression.csv.gz",
+        "genes": "genes.tsv",
+    }
     files = {option: yeast / name for option, name in files.items()}
-    study = bigpen.ingest(tmp_path / "yeast.zarr", **files, regions=tmp_path / "four.gmt", flank=10_000, client=inline, quiet=True)
+    study = bigpen.ingest(
+        tmp_path / "yeast.zarr",
+        **files,
+        regions=tmp_path / "four.gmt",
+        flank=10_000,
+        client=inline,
+        quiet=True,
+    )
     result = quietly(bigpen.gwas, study, tmp_path / "out")
     strongest = result.findings.drop_duplicates("region")
     assert {row.region: (row.chrom, row.lead_pos) for row in strongest.itertuples()} == KNOWN_BIOLOGY
@@ -30,14 +44,30 @@ def test_yeast_recovers_known_biology(shared, tmp_path, inline):
     assert signs["YKL178C"] == signs["YPL187W"] == -signs["YFL026W"]
 
 
-def test_signals_planted_on_real_genotypes_genes_and_atlas_are_mapped_where_they_lie(shared, tmp_path, inline):
+def test_signals_planted_on_real_genotypes_genes_and_atlas_are_mapped_where_they_lie(
+    shared, tmp_path, inline
+):
     aal = nib.load(shared / "atlas-mricron/aal.nii.gz").slicer[::6, ::6, ::6]
     labels = np.asarray(aal.dataobj)
-    nib.save(nib.Nifti1Image(labels * np.isin(labels, [1, 2, 7, 8, 85, 86]), aal.affine), tmp_path / "aal.nii")
-    real = {"genotypes": shared / "1kg-eur-chr17-22/EUR_subset.bed", "genes": shared / "genes-human/glist-hg19"}
-    truth = bigpen.simulate.write_study(tmp_path / "files", signals=3, **real, atlas=tmp_path / "aal.nii", quiet=True)
+    nib.save(
+        nib.Nifti1Image(labels * np.isin(labels, [1, 2, 7, 8, 85, 86]), aal.affine), tmp_path / "aal.nii"
+    )
+    real = {
+        "genotypes": shared / "1kg-eur-chr17-22/EUR_subset.bed",
+        "genes": shared / "genes-human/glist-hg19",
+    }
+    truth = bigpen.simulate.write_study(
+        tmp_path / "files", signals=3, **real, atlas=tmp_path / "aal.nii", quiet=True
+    )
     study = ingest_simulated(tmp_path / "files", tmp_path / "study.zarr", client=inline, quiet=True)
-    result = quietly(bigpen.gwas, study, tmp_path / "out", **SIMULATED_MODEL, resamples=30, chromosomes=list(truth["chrom"]))
+    result = quietly(
+        bigpen.gwas,
+        study,
+        tmp_path / "out",
+        **SIMULATED_MODEL,
+        resamples=30,
+        chromosomes=list(truth["chrom"]),
+    )
     matched = match_truth(truth, result.findings)
     assert matched["finding"].notna().all()
     focal = matched.query("extent == 'focal'").iloc[0]

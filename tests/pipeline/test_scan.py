@@ -48,13 +48,17 @@ def test_every_pair_matches_statsmodels(data, tmp_path, options, terms):
         table = covariates.assign(x=x.fillna(x.mean()), y=traits[:, int(row.trait[1:])])
         formula, term = "y ~ age + C(group, Treatment('ctl')) + x", terms.get(row.effect, "x")
         fit = smf.ols(formula + ("" if term == "x" else " + " + term.split("[")[0]), table).fit()
-        np.testing.assert_allclose([row.beta, row.se, row.p], [fit.params[term], fit.bse[term], fit.pvalues[term]], rtol=1e-6)
+        np.testing.assert_allclose(
+            [row.beta, row.se, row.p], [fit.params[term], fit.bse[term], fit.pvalues[term]], rtol=1e-6
+        )
 
     # What is kept without the pairs agrees with them.
     summary = quietly(bigpen.scan, study, tmp_path / "summary", p_max=1e-300, **options)
     for kind in ("trait", "variant"):
         best = summary.table(f"best_by_{kind}").set_index([kind, "effect"])["p"].sort_index()
-        np.testing.assert_allclose(np.log(best), np.log(pairs.groupby([kind, "effect"])["p"].min()), rtol=1e-3, atol=1e-3)
+        np.testing.assert_allclose(
+            np.log(best), np.log(pairs.groupby([kind, "effect"])["p"].min()), rtol=1e-3, atol=1e-3
+        )
     for row in summary.table("quantiles").itertuples():
         own = pairs.loc[pairs["effect"] == row.effect, "p"]
         assert (row.count, row.n_tests) == ((own <= row.p).sum(), len(own))
@@ -68,7 +72,9 @@ def test_many_tiles_give_the_dense_answer(tmp_path):
     pairs = quietly(bigpen.scan, study, tmp_path / "out", p_max=1e-4, hwe=0, client=small).pairs
     r = stats.zscore(traits).T @ stats.zscore(genotypes) / 60
     p = 2 * stats.t.sf(np.abs(r) * np.sqrt(58 / (1 - r**2)), 58)
-    assert list(zip(pairs["trait"], pairs["variant"], strict=True)) == [(f"t{t}", f"v{v}") for t, v in np.argwhere(p <= 1e-4)]
+    assert list(zip(pairs["trait"], pairs["variant"], strict=True)) == [
+        (f"t{t}", f"v{v}") for t, v in np.argwhere(p <= 1e-4)
+    ]
     np.testing.assert_allclose(pairs["p"], p[p <= 1e-4], rtol=1e-8)
 
 
@@ -79,13 +85,23 @@ def test_matches_plink2_sign_included(data, tmp_path):
     ids = pd.DataFrame({"#FID": [f"s{i}" for i in range(240)], "IID": [f"s{i}" for i in range(240)]})
     ids.join(pd.DataFrame(traits - 1000).add_prefix("t")).to_csv(tmp_path / "y", sep="\t", index=False)
     ids.join(covariates).to_csv(tmp_path / "c", sep="\t", index=False)
-    arguments = ["--bfile", study.parent / "g", "--pheno", "y", "--covar", "c", "--covar-variance-standardize"]
+    arguments = [
+        "--bfile",
+        study.parent / "g",
+        "--pheno",
+        "y",
+        "--covar",
+        "c",
+        "--covar-variance-standardize",
+    ]
     arguments += ["--geno", "0", "--glm", "hide-covar", "omit-ref", "--threads", "1", "--memory", "640"]
     subprocess.run(["plink2", *arguments], cwd=tmp_path, check=True, capture_output=True)
     pairs = quietly(bigpen.scan, study, tmp_path / "out", p_max=1, adjust="age,group", max_missing=0).pairs
     for trait, ours in pairs.groupby("trait"):
         theirs = pd.read_csv(tmp_path / f"plink2.{trait}.glm.linear", sep="\t")
-        assert ours[["variant", "effect_allele"]].to_numpy().tolist() == theirs[["ID", "A1"]].to_numpy().tolist()
+        assert (
+            ours[["variant", "effect_allele"]].to_numpy().tolist() == theirs[["ID", "A1"]].to_numpy().tolist()
+        )
         # plink2 prints six digits.
         np.testing.assert_allclose(ours[["beta", "se", "p"]], theirs[["BETA", "SE", "P"]], rtol=1e-5)
 
@@ -93,11 +109,17 @@ def test_matches_plink2_sign_included(data, tmp_path):
 def test_a_bad_trait_changes_no_other(tmp_path):
     random = np.random.default_rng(2)
     genotypes, traits = random_genotypes(random, 50, 40), random.normal(size=(50, 5))
-    clean = quietly(bigpen.scan, make_study(tmp_path / "a", genotypes, traits), tmp_path / "a/out", p_max=1).pairs
+    clean = quietly(
+        bigpen.scan, make_study(tmp_path / "a", genotypes, traits), tmp_path / "a/out", p_max=1
+    ).pairs
     traits[7, 1], traits[:, 3] = np.nan, 0.1
     with pytest.warns(DataWarning, match="lack most are s7"):
-        result = quietly(bigpen.scan, make_study(tmp_path / "b", genotypes, traits), tmp_path / "b/out", p_max=1)
-    pd.testing.assert_frame_equal(result.pairs, clean[~clean["trait"].isin(["t1", "t3"])].reset_index(drop=True))
+        result = quietly(
+            bigpen.scan, make_study(tmp_path / "b", genotypes, traits), tmp_path / "b/out", p_max=1
+        )
+    pd.testing.assert_frame_equal(
+        result.pairs, clean[~clean["trait"].isin(["t1", "t3"])].reset_index(drop=True)
+    )
     assert result.table("excluded")["id"].tolist() == ["t1", "t3"]
     assert result.table("best_by_trait")["trait"].tolist() == ["t0", "t2", "t4"]
 
@@ -114,7 +136,9 @@ def test_a_variant_that_is_constant_in_a_level_keeps_its_main_effect(tmp_path):
 
 
 def test_too_much_output_is_refused_before_any_work(tiny_study, tmp_path, command):
-    status, _, error = command("scan", tiny_study, "--out", tmp_path / "out", "--p-max", "1", "--memory", "500MB")
+    status, _, error = command(
+        "scan", tiny_study, "--out", tmp_path / "out", "--p-max", "1", "--memory", "500MB"
+    )
     assert status == 2 and "--p-max" in error and "900,000 pairs" in error
     assert not (tmp_path / "out").exists()
 

@@ -41,7 +41,9 @@ def test_a_block_at_the_boundary_is_selected_as_often_whatever_its_size(freedom)
     boundary = stats.chi2.isf(1e-7, freedom)
     assert scale.score(np.sqrt(boundary), df, True) == 1
     _, radius = scale.penalties(df, np.array([True]), 1.0, Tuning())
-    assert stats.ncx2.sf(radius[0] ** 2, freedom, boundary) == pytest.approx(Tuning().boundary_frequency, abs=0.03)
+    assert stats.ncx2.sf(radius[0] ** 2, freedom, boundary) == pytest.approx(
+        Tuning().boundary_frequency, abs=0.03
+    )
 
 
 def test_gene_components_are_the_leading_singular_vectors():
@@ -58,7 +60,9 @@ def test_large_cohorts_get_the_same_components_by_iteration(monkeypatch):
     random = np.random.default_rng(1)
     X = random.normal(size=(300, 3)) @ random.normal(size=(3, 200)) + random.normal(size=(300, 200))
     monkeypatch.setattr(subspace, "EXACT_SAMPLES", 10)
-    components, values = subspace.leading_components(lambda directions: subspace.apply_gram(X, directions), 200, 3, random)
+    components, values = subspace.leading_components(
+        lambda directions: subspace.apply_gram(X, directions), 200, 3, random
+    )
     _, singular, expected = np.linalg.svd(X)
     assert subspace_angles(components.T, expected[:3].T).max() < 1e-6
     np.testing.assert_allclose(values, singular[:3] ** 2)
@@ -70,7 +74,12 @@ def test_an_interaction_needs_minor_alleles_inside_and_outside_its_level():
     stored = np.zeros((4, 100), np.uint8)
     stored[0, 40:60] = stored[1, 40:59] = stored[2, 41:70] = 1
     stored[3] = 2 - stored[0]
-    assert screen.testable_effects(Genotypes(stored, effects), effects)[:, 1].tolist() == [True, False, False, True]
+    assert screen.testable_effects(Genotypes(stored, effects), effects)[:, 1].tolist() == [
+        True,
+        False,
+        False,
+        True,
+    ]
 
 
 def test_scores_equal_the_dense_formula_in_tiles_over_samples(tmp_path, monkeypatch):
@@ -82,14 +91,20 @@ def test_scores_equal_the_dense_formula_in_tiles_over_samples(tmp_path, monkeypa
     levels = (covariates["group"].to_numpy() == np.array(["ad", "ctl", "mci"])[:, None]).astype(float)
     trait = random.normal(size=150) * (1 + 2 * levels[2]) + covariates["age"].to_numpy()
     study = make_study(tmp_path, genotypes, trait[:, None], covariates)
-    loci = quietly(bigpen.gwas, study, tmp_path / "out", adjust="age", interact="group", resamples=4).table("loci")
+    loci = quietly(bigpen.gwas, study, tmp_path / "out", adjust="age", interact="group", resamples=4).table(
+        "loci"
+    )
 
     free = np.c_[levels.T, covariates["age"]]
     adjust = np.eye(150) - free @ np.linalg.pinv(free)
     y = adjust @ trait
     y = adjust @ (y / (np.sqrt(levels @ y**2 / 50) @ levels))
     z = {}
-    for name, multiplier in (("main", 1), ("group:ctl", levels[1, :, None]), ("group:mci", levels[2, :, None])):
+    for name, multiplier in (
+        ("main", 1),
+        ("group:ctl", levels[1, :, None]),
+        ("group:mci", levels[2, :, None]),
+    ):
         X = adjust @ (genotypes * multiplier)
         z[name] = np.abs(y @ X) / np.linalg.norm(X, axis=0) / np.linalg.norm(y) * np.sqrt(146)
     expected = np.array([z[row.effect][int(row.lead_variant[1:])] for row in loci.itertuples()])

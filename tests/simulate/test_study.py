@@ -11,9 +11,13 @@ from bigpen.simulate._plink import write_plink
 
 def test_the_written_bed_reads_back(tmp_path):
     dosages = np.random.default_rng(0).choice(np.array([0, 1, 2, 255], np.uint8), (6, 11))
-    variants = pd.DataFrame({"chrom": "1", "variant": list("abcdef"), "pos": range(1, 7), "counted": "A", "other": "C"})
+    variants = pd.DataFrame(
+        {"chrom": "1", "variant": list("abcdef"), "pos": range(1, 7), "counted": "A", "other": "C"}
+    )
     write_plink(tmp_path / "g.bed", [f"s{i}" for i in range(11)], variants, [dosages[:2], dosages[2:]])
-    np.testing.assert_array_equal(open_bed(tmp_path / "g.bed").read().T, np.where(dosages == 255, np.nan, dosages))
+    np.testing.assert_array_equal(
+        open_bed(tmp_path / "g.bed").read().T, np.where(dosages == 255, np.nan, dosages)
+    )
 
 
 def test_ld_decays_and_frequencies_vary(tiny_files):
@@ -49,7 +53,10 @@ def test_the_seed_decides_everything(tiny_files, tmp_path):
         assert (tmp_path / name).read_bytes() == (tiny_files / name).read_bytes()
 
 
-@pytest.mark.parametrize(("arguments", "message"), [(["--size", "huge"], "tiny, demo"), (["--size", "tiny", "--signals", "50"], "too many")])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [(["--size", "huge"], "tiny, demo"), (["--size", "tiny", "--signals", "50"], "too many")],
+)
 def test_bad_options_leave_nothing(tmp_path, command, arguments, message):
     status, _, error = command("simulate", tmp_path / "out", *arguments)
     assert status == 2 and message in error and not (tmp_path / "out").exists()

@@ -26,7 +26,9 @@ def test_resampled_fits_match_cvxpy_on_explicit_interaction_columns(l1, group, n
     fits = fit_resamples(design, traits, weights, np.full(120, l1), radius)
     assert fits.n_unconverged == 0
 
-    X = np.concatenate([base[row : row + size] * multipliers[e] for row, size, e in zip(first, sizes, effect, strict=True)])
+    X = np.concatenate(
+        [base[row : row + size] * multipliers[e] for row, size, e in zip(first, sizes, effect, strict=True)]
+    )
     X -= X @ basis.T @ basis
     lengths = np.linalg.norm(X, axis=1, keepdims=True)
     X = np.where(lengths > 1e-9, X / np.maximum(lengths, 1e-9), 0)
@@ -37,7 +39,11 @@ def test_resampled_fits_match_cvxpy_on_explicit_interaction_columns(l1, group, n
         norms = cp.hstack([cp.norm(B[ends[b] : ends[b + 1]], "fro") for b in range(120)])
         objective = loss + l1 * cp.sum(cp.abs(B)) + radius @ norms
         optimum = cp.Problem(cp.Minimize(objective)).solve(solver=cp.CLARABEL)
-        assert set(np.flatnonzero(norms.value > 1e-2)) <= set(fits.block[fits.fit == fit]) <= set(np.flatnonzero(norms.value > 1e-6))
+        assert (
+            set(np.flatnonzero(norms.value > 1e-2))
+            <= set(fits.block[fits.fit == fit])
+            <= set(np.flatnonzero(norms.value > 1e-6))
+        )
         ours = np.zeros(B.shape)
         for block, coef in zip(fits.block[fits.fit == fit], fits.coef[fits.fit == fit], strict=True):
             ours[ends[block] : ends[block + 1]] = coef[: sizes[block]]

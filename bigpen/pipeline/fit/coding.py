@@ -9,7 +9,7 @@ import pandas as pd
 from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.io.notes import log, some, warn
-from bigpen.pipeline.cohort import _design_columns
+from bigpen.pipeline.cohort import design_columns
 from bigpen.pipeline.fit.sheet import Sheet, is_factor
 
 
@@ -53,7 +53,7 @@ class Coding:
                 f"--exposure {exposure} must be a number or have two levels, and has "
                 f"{some(levels[exposure])}. Merge levels, or leave samples out with --remove.",
             )
-        _design_columns(columns, len(sheet))  # Refuses constant and redundant columns.
+        design_columns(columns, len(sheet))  # Refuses constant and redundant columns.
         if cohort:
             levels[cohort] = sorted(set(sheet.column(cohort, factor=True)))
         for name in levels:

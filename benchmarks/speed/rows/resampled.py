@@ -1,0 +1,124 @@
+"""The resampled fits of steps 2 and 3, on blocks of the `adni` size study. Times are for one fit."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.large import adni_study
+from benchmarks.speed.contenders.resampled import PEER_FITS
+from benchmarks.speed.harness import Bench, Comparison, Timing
+from benchmarks.studies import INTERACTING, prepared_job
+from bigpen.pipeline.finemap import PENALTY
+from bigpen.pipeline.genes import gene_spans
+from bigpen.pipeline.permute import as_responses
+from bigpen.pipeline.published import Chromosome
+from bigpen.pipeline.traits import read_traits
+from bigpen.selection.resampling import resample_counts
+from bigpen.solver.effects import inverse_root
+from bigpen.solver.resampled import fit_resamples
+
+ACTIVE_BLOCKS = 47
+CHROMOSOME = "10"
+
+
+def _objectives(data, coef):
+    values = []
+    for weights, B in zip(data["weights"], coef.astype(float), strict=False):
+        used = B.any(axis=1)
+        value = ((data["traits"] - B[used].T @ data["columns"][used]) ** 2 @ weights).sum() / 2
+        if "radius" in data:
+            value += data["radius"] @ np.sqrt(
+                np.add.reduceat((B**2).sum(axis=1), np.cumsum(data["sizes"]) - data["sizes"])
+            )
+        values.append(value + data.get("l1", 0) * np.abs(B).sum())
+    return np.array(values)
+
+
+def _race(bench, data, ours, peer_name, find_python):
+    """Our timing, and the peer's at its loosest tolerance that comes within 1e-6 of our objective."""
+    np.savez(bench.folder / "fits.npz", **data)
+
+    def contend(name, python, tool, n_fits, target):
+        with bench.serve(
+            [python, "-m", "benchmarks.speed.contenders.resampled", tool, bench.folder / "fits.npz"]
+        ) as running:
+            for tolerance in 10.0 ** -np.arange(2, 15):
+                first = running.ask(tolerance)
+                reached = _objectives(data, np.load(bench.folder / "coef.npy"))
+                if target is None or (reached <= target * (1 + 1e-6)).all():
+                    break
+            seconds = [running.ask(tolerance) for _ in range(bench.repeats)]
+        timing = Timing(
+            name,
+            [value / n_fits for value in seconds],
+            running.peak_bytes,
+            max(0, first - np.median(seconds)),
+        )
+        if target is not None:
+            timing.note = f"tol {tolerance:g}; objective {np.max(reached / target - 1):+.0e} from ours"
+        return timing, reached
+
+    timing, objectives = contend("bigpen", sys.executable, ours, len(data["weights"]), None)
+    try:
+        return timing, [contend(peer_name, find_python(), peer_name, PEER_FITS, objectives)[0]]
+    except peers.PeerUnavailable as reason:
+        return timing, [Timing(peer_name, note=str(reason))]
+
+
+def _on_chromosome():
+    return prepared_job(adni_study(), replace(INTERACTING, chromosomes=(CHROMOSOME,)))
+
+
+def blocks(bench: Bench) -> Iterator[Comparison]:
+    with _on_chromosome() as (_, _, job, _):
+        design, cohort = Chromosome.read(job, gene_spans(job, 1)).design, job.cohort
+        components = np.linalg.svd(
+            read_traits(job, job.study.region_traits[0]).unit_rows(), full_matrices=False
+        )[2][:5]
+    traits, weights = (
+        as_responses(components[None], cohort, equalize=False)[0],
+        resample_counts("bootstrap", 100, cohort.strata, 0),
+    )
+    for strength in 2 * 0.99 ** np.arange(100):
+        radius = strength * np.sqrt(5 * design.sizes)
+        if len(fit_resamples(design, traits, weights[:8], 0 * radius, radius).fit) >= 8 * ACTIVE_BLOCKS:
+            break
+    own = design.columns
+    explicit = [
+        cohort.effects.columns(own.base[first : first + size], effect)
+        for first, size, effect in zip(own.first_row, design.sizes, own.effect, strict=True)
+    ]
+    data = {
+        "traits": traits,
+        "weights": weights,
+        "radius": radius,
+        "sizes": design.sizes,
+        **asdict(cohort.effects),
+    }
+    data |= {"base": own.base, "first_row": own.first_row, "effect": own.effect}
+    data["columns"] = np.concatenate(explicit) * own.scale[:, None]
+    title = (
+        f"Published step 2, group penalty: 373 × {len(own.scale):,} × 5, about {ACTIVE_BLOCKS} active blocks"
+    )
+    yield Comparison(title, *_race(bench, data, "bigpen_blocks", "adelie", peers.adelie_python), target=25)
+
+
+def fine_mapping(bench: Bench) -> Iterator[Comparison]:
+    with _on_chromosome() as (_, _, job, _):
+        columns = job.cohort.effects.adjust(job.genotypes(1000, 1150).centred())
+        traits, strata = (
+            read_traits(job, np.arange(3300)).unit_rows() * np.sqrt(len(job.cohort)),
+            job.cohort.strata,
+        )
+    columns *= inverse_root((columns**2).sum(axis=1))[:, None]
+    traits[:1500] += np.linspace(0, 8, 1500)[:, None] * columns[70]
+    weights = resample_counts("bootstrap", PEER_FITS, strata, 0).astype(np.float32)
+    data = {"columns": columns, "traits": traits.astype(np.float32), "weights": weights, "l1": PENALTY}
+    ours, others = _race(bench, data, "bigpen_lasso", "sklearn", lambda: sys.executable)
+    yield Comparison("Step 3: a resampled lasso of 3,300 voxels on 150 variants", ours, others, target=10)
+
+
+ROWS = {"blocks": blocks, "fine-map": fine_mapping}

@@ -1,0 +1,64 @@
+"""Power of the calibrated preset under other constants, on the same simulated studies.
+
+Each study has a few permutations, and their maxima are pooled to set each variant's 5% threshold.
+"""
+
+import numpy as np
+
+from benchmarks.common import mean_and_error, print_table
+from benchmarks.power_grid import grid_template, plant_grid, strongest_near
+from benchmarks.studies import INTERACTING, options, replicating, select
+from bigpen.pipeline.calibrate import strength
+from bigpen.pipeline.settings import Selection, Tuning
+from bigpen.selection.resampling import stream
+
+PERMUTATIONS = 3
+CHANGES = [
+    {},
+    {"components": 5},
+    {"components": 15},
+    {"gene_share": 0.05},
+    {"gene_share": 0.7},
+    {"l1_ratio": 0.3},
+    {"boundary_frequency": 0.1},
+    {"boundary_frequency": 0.6},
+    {"variant_candidates": 8, "gene_candidates": 4},
+]
+
+
+def replicate(template, seed):
+    random = stream(seed, "power")
+    planted, outcomes = plant_grid(template, random), []
+    with template.holding(template.scans(planted, random)) as study:
+        for change in CHANGES:
+            own = change if "components" in change else {"tuning": Tuning(**change)}
+            selection = Selection(permutations=PERMUTATIONS, fwer=None, **own)
+            loci, selected, _ = select(study, INTERACTING, selection, seed)
+            permutation, null = selected.null["unit"] // len(planted), strength(selected.null)
+            maxima = [null[permutation == number].max() for number in range(1, PERMUTATIONS + 1)]
+            outcomes.append((strongest_near(template, planted, loci, strength(selected.loci)), maxima))
+    return outcomes
+
+
+def main():
+    with replicating(options(__doc__, replicates=14, seed=0).parse_args()) as (folder, run):
+        outcomes = run(replicate, grid_template(folder))
+    rows, powers = [], []
+    for index, change in enumerate(CHANGES):
+        signal, null = (np.array([study[index][part] for study in outcomes]) for part in (0, 1))
+        powers.append((signal > np.quantile(null, 0.95)).mean(axis=1))
+        name = ", ".join(f"{key} {value}" for key, value in change.items()) or "defaults"
+        rows.append(
+            (
+                name,
+                mean_and_error(powers[-1]),
+                mean_and_error(powers[-1] - powers[0]),
+                f"{np.median(null) / 100:.2f}",
+            )
+        )
+    print(Tuning())
+    print_table(("Constants", "Power", "Against the defaults", "Largest null frequency"), rows)
+
+
+if __name__ == "__main__":
+    main()

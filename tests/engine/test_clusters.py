@@ -1,0 +1,93 @@
+import json
+import socket
+import ssl
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bigpen
+from bigpen.engine import cluster
+from bigpen.engine.budget import Needs
+from tests.engine.processes import Watched, tables
+from tests.engine.test_interruptions import MODEL
+
+LAUNCH = Path(__file__).parents[2] / "scripts/launch.py"
+
+
+def test_an_outside_scheduler_gives_the_same_bytes(client, tiny_study, tiny_gwas, tmp_path, command):
+    status, *_ = command(
+        "gwas", tiny_study, "--out", tmp_path, *MODEL, "--scheduler", client.scheduler.address
+    )
+    assert status == 0 and tables(tmp_path) == tables(tiny_gwas.path)
+
+
+def test_a_tls_cluster_runs_the_job_and_refuses_a_client_without_a_certificate(
+    tiny_study, tiny_gwas, tmp_path
+):
+    job = ("gwas", tiny_study, "--out", "out", *MODEL)
+    with Watched(
+        "plain", "--host", "127.0.0.1", "--workers", "1", "--", *job, program=[LAUNCH], cwd=tmp_path
+    ) as run:
+        run.wait_until(lambda: any(tmp_path.glob("out/.bigpen/*/quality")))
+        address = json.loads(next(tmp_path.glob(".bigpen-cluster-*/scheduler.json")).read_text())["address"]
+        assert address.startswith("tls://127.0.0.1:")
+        anonymous = ssl.create_default_context(
+            cafile=next(tmp_path.glob(".bigpen-cluster-*/certificate.pem"))
+        )
+        anonymous.check_hostname, anonymous.verify_flags = False, ssl.VERIFY_DEFAULT
+        with socket.create_connection(
+            ("127.0.0.1", int(address.rpartition(":")[2])), timeout=60
+        ) as connection:
+            try:
+                greeting = anonymous.wrap_socket(connection).recv(1)
+            except (ssl.SSLError, ConnectionResetError):
+                greeting = b""
+        # A scheduler greets whoever it admits.
+        assert greeting == b""
+        assert run.finish() == 0, run.errors
+    assert tables(tmp_path / "out") == tables(tiny_gwas.path)
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.parametrize(("kind", "line"), [("slurm", "#SBATCH -p long"), ("pbs", "#PBS -q long")])
+def test_job_scripts_start_one_encrypted_thread(tmp_path, kind, line):
+    arguments = [sys.executable, LAUNCH, kind, "--host", "127.0.0.1", "--queue", "long", "--show-job"]
+    script = subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+    assert all(
+        part in script
+        for part in (line, "tls://127.0.0.1:", "--nthreads 1", '--host "$(hostname)"', "--tls-key")
+    )
+
+
+def test_a_worker_that_cannot_do_the_job_is_named(client, tmp_path, monkeypatch):
+    def start(needs=None, paths=(), **options):
+        with cluster.open_engine(cluster.Resources(client=client, **options), needs or Needs(), paths):
+            pass
+
+    address = min(client.nthreads())
+    with pytest.raises(bigpen.InputError, match=f"worker {address} cannot see .*absent"):
+        start(paths=[tmp_path / "absent"])
+    with pytest.raises(bigpen.InputError, match=r"has 1GB .* needs 2\.4GB"):
+        start(Needs(task=2 * 10**9), memory="1GB")
+    monkeypatch.setattr(cluster, "__version__", "99.0")
+    with pytest.raises(
+        bigpen.InputError, match=f"worker {address} has bigpen {bigpen.__version__}, not 99.0"
+    ):
+        start()
+
+
+def test_workers_may_join_and_leave_during_a_stage(tmp_path):
+    with cluster.local_client(1) as client:
+        (first,) = client.nthreads()
+        outcomes = {}
+        for index, outcome in bigpen.engine.tasks.Engine(client)._completed("sum", pow, 2, range(40)):
+            outcomes[index] = outcome
+            if len(outcomes) == 3:
+                client.cluster.scale(2)
+                client.wait_for_workers(2)
+            if len(outcomes) == 20:
+                client.retire_workers([first], close_workers=True)
+        assert first not in client.nthreads()
+    assert outcomes == {index: 2**index for index in range(40)}
