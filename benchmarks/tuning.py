@@ -1,4 +1,4 @@
-"""Power of the calibrated preset under other constants, on the same simulated studies.
+"""Power of the calibrated preset with one constant changed at a time, on the same simulated studies.
 
 Each study has a few permutations, and their maxima are pooled to set each variant's 5% threshold.
 """
@@ -13,6 +13,14 @@ from bigpen.pipeline.settings import Selection, Tuning
 from bigpen.selection.resampling import stream
 
 PERMUTATIONS = 3
+BASE = {
+    "components": 10,
+    "gene_share": 0.3,
+    "l1_ratio": 0.0,
+    "boundary_frequency": 0.3,
+    "variant_candidates": 20,
+    "gene_candidates": 10,
+}
 CHANGES = [
     {},
     {"components": 5},
@@ -31,8 +39,11 @@ def replicate(template, seed):
     planted, outcomes = plant_grid(template, random), []
     with template.holding(template.scans(planted, random)) as study:
         for change in CHANGES:
-            own = change if "components" in change else {"tuning": Tuning(**change)}
-            selection = Selection(permutations=PERMUTATIONS, fwer=None, **own)
+            own = BASE | change
+            components = own.pop("components")
+            selection = Selection(
+                permutations=PERMUTATIONS, fwer=None, components=components, tuning=Tuning(**own)
+            )
             loci, selected, _ = select(study, INTERACTING, selection, seed)
             permutation, null = selected.null["unit"] // len(planted), strength(selected.null)
             maxima = [null[permutation == number].max() for number in range(1, PERMUTATIONS + 1)]
@@ -47,7 +58,7 @@ def main():
     for index, change in enumerate(CHANGES):
         signal, null = (np.array([study[index][part] for study in outcomes]) for part in (0, 1))
         powers.append((signal > np.quantile(null, 0.95)).mean(axis=1))
-        name = ", ".join(f"{key} {value}" for key, value in change.items()) or "defaults"
+        name = ", ".join(f"{key} {value}" for key, value in change.items()) or "base"
         rows.append(
             (
                 name,
@@ -56,8 +67,8 @@ def main():
                 f"{np.median(null) / 100:.2f}",
             )
         )
-    print(Tuning())
-    print_table(("Constants", "Power", "Against the defaults", "Largest null frequency"), rows)
+    print(BASE)
+    print_table(("Constants", "Power", "Against the base", "Largest null frequency"), rows)
 
 
 if __name__ == "__main__":

@@ -114,12 +114,11 @@ def gwas(
         ),
     ] = None,
     components: Annotated[
-        int | None,
+        int,
         Option(
-            help="Principal components of each region (default: 10; published: 5).",
-            rich_help_panel=_SELECTION,
+            help="Principal components of each region; more help focal effects.", rich_help_panel=_SELECTION
         ),
-    ] = None,
+    ] = 5,
     seed: Seed = 0,
     maf: Maf = 0.01,
     max_missing: MaxMissing = 0.05,

@@ -38,7 +38,7 @@ def load_joined(paths: list[Path], *names: str) -> Arrays:
 
 def pack(outcome: tuple[Any, ...]) -> Arrays:
     """A tuple of numbers, arrays and sparse matrices, as named arrays."""
-    arrays = {}
+    arrays: Arrays = {}
     for index, item in enumerate(outcome):
         if sparse.issparse(item):
             arrays |= {f"{index}.{part}": np.asarray(getattr(item.tocsr(), part)) for part in _SPARSE_PARTS}
@@ -88,7 +88,7 @@ class Rows:
             file.seek(self._offset + int(start) * self._row_bytes)
             waiting = values.reshape(-1).view(np.uint8)
             while len(waiting):
-                n_read = file.readinto(waiting)
+                n_read = file.readinto(waiting.data)
                 if not n_read:
                     raise OSError(f"The checkpoint {self._path} was cut short")
                 waiting = waiting[n_read:]

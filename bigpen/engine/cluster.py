@@ -2,11 +2,13 @@
 
 import importlib.util
 import logging
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +54,7 @@ class Resources:
 def _main_script_hidden() -> Iterator[None]:
     """Keep spawned workers from running the user's script again, so that it needs no __main__ guard."""
     main = vars(sys.modules["__main__"])
-    saved = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    saved: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(__file__=None, __spec__=None)
     try:
         yield
@@ -62,27 +64,42 @@ def _main_script_hidden() -> Iterator[None]:
 
 
 @contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Threads and processes started here inherit a blocked SIGINT, so only this thread hears Ctrl-C."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    # Starting the tracker unblocks the signal, so it goes first.
+    resource_tracker.ensure_running()
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
 def local_client(n_workers: int, *, dashboard: bool = False) -> Iterator[Client]:
     """A cluster of single-threaded processes in which every part listens on loopback only."""
-    with (
-        tempfile.TemporaryDirectory(prefix="bigpen-") as scratch,
-        dask.config.set({**_LOCAL_CONFIG, "temporary-directory": scratch}),
-        _main_script_hidden(),
-        LocalCluster(
-            n_workers=n_workers,
-            threads_per_worker=1,
-            processes=True,
-            host=LOOPBACK,
-            scheduler_port=0,
-            dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": dashboard},
-            # Tiles keep to the budget; Dask's own limit would only pause or kill workers.
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
+    with ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigpen-"))
+        stack.enter_context(dask.config.set({**_LOCAL_CONFIG, "temporary-directory": scratch}))
+        stack.enter_context(_main_script_hidden())
+        with _deaf_to_ctrl_c():
+            cluster = LocalCluster(
+                n_workers=n_workers,
+                threads_per_worker=1,
+                processes=True,
+                host=LOOPBACK,
+                scheduler_port=0,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": dashboard},
+                # Tiles keep to the budget; Dask's own limit would only pause or kill workers.
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            stack.enter_context(cluster)
+        yield stack.enter_context(Client(cluster, set_as_default=False))
 
 
 def _connect(scheduler: str | Path) -> Client:
@@ -93,7 +110,7 @@ def _connect(scheduler: str | Path) -> Client:
         f"--scheduler {address} is neither an address like tcp://host:8786 nor an existing scheduler file.",
     )
     try:
-        return Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)  # type: ignore[arg-type]
+        return Client(**{"scheduler_file" if is_file else "address": address}, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
             f"Cannot connect to the scheduler {address}: {error}. Check that it is running and, for tls://, "

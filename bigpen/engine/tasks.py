@@ -4,6 +4,7 @@ import pickle
 import queue
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import count, islice
@@ -101,6 +102,8 @@ class Engine:
             with threadpool_limits(1):
                 yield from enumerate(function(shared, item) for item in items)
             return
+        from distributed import KilledWorker  # Slow to import, and fits in one process do without it.
+
         # Unpickled inside the task, so that a store that fails to open is that task's own error.
         packed = pickle.dumps(shared)
         if len(packed) > _LARGEST_ARGUMENT:
@@ -121,8 +124,14 @@ class Engine:
                 for future in [finished.get(), *(finished.get() for _ in range(finished.qsize()))]:
                     yield running.pop(future.key)[0], future.result()
                     future.release()
+        except KilledWorker as error:
+            raise OSError(
+                f"Workers keep dying in the {stage} stage, most likely for lack of memory"
+            ) from error
+        except CancelledError as error:
+            raise OSError(f"The cluster was lost during the {stage} stage") from error
         finally:
-            if running:
+            if running and self.client.status == "running":
                 self.client.cancel([future for _, future in running.values()])
 
 

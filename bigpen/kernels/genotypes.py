@@ -20,7 +20,7 @@ def call_totals(stored: Array, start: int, stop: int) -> Array:
             twos = np.uint32(twos + (row[i] == 2))
         total, squares = ones + 2.0 * twos, ones + 4.0 * twos
         if zeros + ones + twos < called:
-            total = squares = 0.0
+            total = squares = np.float64(0)
             for i in range(len(row)):
                 value = np.float64(row[i]) if row[i] <= 254 else 0.0
                 total += value

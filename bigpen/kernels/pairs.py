@@ -11,7 +11,7 @@ _STRETCH = 128
 @kernel
 def _tally(
     ratios: Array, limits: Array, counts: Array, trait_best: Array, hits: Array, keep: int
-) -> tuple[int, int]:
+) -> tuple[np.int32, int]:
     """Count, and mark in `hits`, one variant's ratios. Returns the largest and the number of hits.
 
     All values are the bits of non-negative floats: these order as integers, whose maxima vectorise.

@@ -58,7 +58,7 @@ def block_excess(products: Array, design: BlockColumns, l1: Array, radius: Array
 
 
 @kernel
-def _dot(left: Array, right: Array) -> float:
+def _dot(left: Array, right: Array) -> np.float32:
     total = np.float32(0)
     for i in range(len(left)):
         total += left[i] * right[i]
@@ -113,7 +113,7 @@ def _correlate(columns: Array, residual: Array, out: Array) -> None:
 
 
 @kernel
-def _combine(columns: Array, weights: Array, out: Array, used: Array) -> float:
+def _combine(columns: Array, weights: Array, out: Array, used: Array) -> np.float32:
     """out = weights.T @ columns, skipping zero weights. Returns its sum of squares."""
     squares = np.float32(0)
     for trait in range(len(out)):

@@ -14,7 +14,7 @@ NULL_MEDIAN = 0.45493642311957283  # of a chi-square variable with one degree of
 @kernel
 def _offer(scores: Array, labels: Array, bins: Array, score: float, label: int, in_bin: int) -> float:
     """Enter a block among a region's best, at most one to a bin. Returns the score needed from now on."""
-    slot = np.argmin(scores)
+    slot = int(np.argmin(scores))
     for other in range(len(scores)):
         if bins[other] == in_bin:
             slot = other

@@ -22,7 +22,8 @@ def ingest_simulated(files: Path, study: Path, **options: Any) -> Any:
     """Ingest what `simulate` wrote."""
     names = {"genotypes": "genotypes.bed", "images": "images.tsv", "atlas": "atlas.nii.gz"}
     names |= {"genes": "genes.tsv", "covariates": "covariates.tsv"}
-    return ingest(study, **{option: files / name for option, name in names.items()}, **options)
+    options |= {option: files / name for option, name in names.items()}
+    return ingest(study, **options)
 
 
 def match_truth(truth: pd.DataFrame, findings: pd.DataFrame) -> pd.DataFrame:

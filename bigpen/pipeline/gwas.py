@@ -138,7 +138,7 @@ def gwas(
     fwer: float | None = None,
     fdr: float | None = None,
     holdout: float | None = None,
-    components: int | None = None,
+    components: int = 5,
     seed: int = 0,
     maf: float = 0.01,
     max_missing: float = 0.05,
@@ -158,11 +158,11 @@ def gwas(
     """Find the loci that act on each region, then the traits and variants behind each finding.
 
     `study` is a path or what `open_study` returned; the keywords are the flags of `bigpen gwas`. The
-    calibrated preset defaults to 20 permutations, 10 components and `fwer=0.05`. Calling it again resumes.
+    calibrated preset defaults to 20 permutations and `fwer=0.05`. Calling it again resumes.
     """
     analysis = Analysis.from_arguments(locals())
     plan = {"resampling": resampling, "resamples": resamples, "holdout": holdout or 0.0, "seed": seed}
-    selection = Selection.with_defaults(preset, permutations, components, fwer, fdr, **plan)
+    selection = Selection.with_defaults(preset, permutations, fwer, fdr, components=components, **plan)
     source = as_study(study)
     require(
         "gene_id" in source or not selection.is_published,

@@ -91,7 +91,7 @@ def summarise_loci(
     member = locus == np.arange(locus.max() + 1)[:, None]
     leading, strongest = (np.where(member, values, -np.inf).argmax(axis=1) for values in (lead_norms, scores))
     # The extent covers the blocks that were ever selected, and those that lead.
-    spanning = selected.any(axis=0)
+    spanning = np.count_nonzero(selected, axis=0) > 0
     spanning[leading] = spanning[strongest] = True
     loci = np.empty(len(member), LOCUS)
     loci["unit"], loci["effect"], loci["lead"] = unit, blocks["effect"][leading], leads[leading]

@@ -74,8 +74,8 @@ def _choose_penalty(shared: tuple[Screening, int], genes: Array) -> Arrays:
     for width in np.setdiff1d(screening.responses.n_components, [0]):
         noise = stream(seed, "penalty").standard_normal((1, width, len(job.cohort)))
         response = as_responses(noise, job.cohort, equalize=False)[0]
-        for lassos[width] in 5 * 0.98 ** np.arange(150):
-            penalties = chromosome.penalties(lassos[width], width)
+        for lasso in (5 * 0.98 ** np.arange(150)).tolist():
+            lassos[width], penalties = lasso, chromosome.penalties(lasso, width)
             if len(fit_resamples(chromosome.design, response, weights, *penalties).fit) >= target * len(
                 weights
             ):
@@ -94,7 +94,7 @@ def _describe_blocks(
     ):
         effect, size = columns.effect[block], chromosome.design.sizes[block]
         components = job.cohort.effects.columns(columns.base[columns.first_row[block] :][:size], effect)
-        norm = np.linalg.norm(variant_norms(components, response))
+        norm = np.linalg.norm(variant_norms(components, response), axis=0)
         score = screening.scale.score(norm, size * len(response), True)
         records.append(
             (unit, effect, chromosome.genes[block, 0], *chromosome.genes[block], counts[block], score)

@@ -82,7 +82,7 @@ def filter_genotypes(engine: Engine, job: Job, analysis: Analysis, samples: Arra
     poor = sum(load(path, "absent")["absent"] for path in paths) > analysis.max_sample_missing * len(selected)
     if np.any(poor):
         flag = f"--max-sample-missing {analysis.max_sample_missing:g}"
-        _check_loss(analysis, np.count_nonzero(poor), len(samples), "samples", flag)
+        _check_loss(analysis, int(np.sum(poor)), len(samples), "samples", flag)
         ledger.exclude("sample", samples[poor], f"too many missing calls ({flag})")
         samples = samples[np.logical_not(poor)]
         job.save("samples", samples=samples)
@@ -115,9 +115,7 @@ def filter_genotypes(engine: Engine, job: Job, analysis: Analysis, samples: Arra
         ),
     ):
         if flag:
-            _check_loss(
-                analysis, np.count_nonzero(fails & passing), int(passing.sum()), "variants", flag, hint
-            )
+            _check_loss(analysis, int(np.sum(fails & passing)), int(passing.sum()), "variants", flag, hint)
         ledger.exclude("variant", selected[fails & passing], f"{reason} ({flag})" if flag else reason)
         passing &= ~fails
         require(passing.any(), "No variant varies among the analysed samples.")

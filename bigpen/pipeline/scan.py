@@ -124,7 +124,7 @@ def _check_inflation(job: Job, ledger: Ledger, by_effect: Array) -> None:
         if value > INFLATION_MARGIN * max(by_chance, by_effect[0]):
             ledger.warn(
                 f"The p-values of {name} are inflated ({value:.2f}). Least squares assumes that the "
-                "traits vary equally in all samples; if they do not, use `bigpen gwas`, which allows for that."
+                "traits vary equally in all samples; if they do not, `bigpen gwas` allows for that."
             )
 
 

@@ -154,12 +154,12 @@ def _screen(shared: Screening, task: tuple[int, slice]) -> Arrays:
     for local in spans(variants.stop - variants.start, height):
         span = slice(variants.start + local.start, variants.start + local.stop)
         tile = _Tile(job, span, genes[slice(*np.searchsorted(genes[:, 0], [span.start, span.stop]))])
-        n_tested += np.count_nonzero(tile.main_scale)
+        n_tested += int(np.count_nonzero(tile.main_scale))
         arguments = []
         for blocks, own_loadings in zip(tile.blocks, tile.loadings, strict=True):
             first, n_variants, effect, size, loading = (
-                blocks[name].astype(np.int64) for name in BLOCK.names[:5]
-            )  # type: ignore[index]
+                blocks[name].astype(np.int64) for name in ("first", "n_variants", "effect", "size", "loading")
+            )
             label, in_bin = (
                 sum(map(len, seen)) + np.arange(len(blocks)),
                 first // _BIN * len(effects) + effect,

@@ -13,9 +13,6 @@ from bigpen.selection.resampling import check_plan
 
 DEFAULT_FWER = 0.05
 DEFAULT_PERMUTATIONS = 20
-# The published five miss most of a focal effect; benchmarks/tuning.py measures the gain.
-DEFAULT_COMPONENTS = 10
-PUBLISHED_COMPONENTS = 5
 
 
 def as_names(names: str | int | Sequence[Any] | None) -> tuple[str, ...]:
@@ -27,7 +24,7 @@ def as_names(names: str | int | Sequence[Any] | None) -> tuple[str, ...]:
 def check_range(flag: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
     limits = f"between {low} and {high}" if high < math.inf else f"of at least {low}"
     require(
-        isinstance(value, Integral if whole else Real) and low <= value <= high,
+        isinstance(value, Integral if whole else Real) and low <= float(value) <= high,
         f"--{flag} must be a {'whole ' if whole else ''}number {limits}, not {value!r}.",
     )
 
@@ -80,7 +77,7 @@ class Tuning:
 
     gene_share: float = 0.3  # of the study's error, given to gene blocks
     l1_ratio: float = 0.0
-    boundary_frequency: float = 0.3  # how often a block as strong as the null's best is selected
+    boundary_frequency: float = 0.5  # how often a block as strong as the null's best is selected
     variant_candidates: int = 20
     gene_candidates: int = 10
 
@@ -96,7 +93,7 @@ class Selection:
     fwer: float | None = DEFAULT_FWER
     fdr: float | None = None
     holdout: float = 0.0
-    components: int = DEFAULT_COMPONENTS
+    components: int = 5
     seed: int = 0
     tuning: Tuning = Tuning()
 
@@ -105,7 +102,6 @@ class Selection:
         cls,
         preset: str,
         permutations: int | None = None,
-        components: int | None = None,
         fwer: float | None = None,
         fdr: float | None = None,
         **others: Any,
@@ -113,13 +109,9 @@ class Selection:
         """Fill in what the preset decides: the published one has no permutations and no error level."""
         if permutations is None:
             permutations = 0 if preset == "published" else DEFAULT_PERMUTATIONS
-        if components is None:
-            components = PUBLISHED_COMPONENTS if preset == "published" else DEFAULT_COMPONENTS
         if preset != "published" and fwer is None and fdr is None:
             fwer = DEFAULT_FWER
-        return cls(
-            preset=preset, permutations=permutations, components=components, fwer=fwer, fdr=fdr, **others
-        )
+        return cls(preset=preset, permutations=permutations, fwer=fwer, fdr=fdr, **others)
 
     def __post_init__(self) -> None:
         require(

@@ -16,7 +16,7 @@ from bigpen.arrays import spans
 from bigpen.engine.budget import require_disk
 from bigpen.engine.folder import file_stamp, open_run
 from bigpen.engine.progress import log, messages, progress_bar
-from bigpen.errors import InputError, require
+from bigpen.errors import require
 from bigpen.io.genes import read_genes
 from bigpen.io.genotype_formats import genotype_path
 from bigpen.io.result import write_tsv
@@ -97,11 +97,9 @@ def _plant(
     candidates = _causal_sets(folder / "genotypes.bed", variants, genes, random)
     signals, truth = [], []
     for region, (level, n_causal, focal) in zip(regions, islice(cycle(_KINDS), count), strict=False):
-        gene, rows, dosages = next(
-            (found for found in candidates if len(found[1]) >= n_causal), (None, None, None)
-        )
-        if gene is None:
-            raise InputError(f"Too few genes hold common variants to plant {count} signals. Lower --signals.")
+        found: Any = next((found for found in candidates if len(found[1]) >= n_causal), None)
+        require(found, f"Too few genes hold common variants to plant {count} signals. Lower --signals.")
+        gene, rows, dosages = found
         chosen = np.sort(random.choice(len(rows), n_causal, replace=False))
         carriers = np.ones(len(diagnosis), bool) if level is None else (diagnosis == level).to_numpy()
         signals.append(Signal.place(atlas, region, focal, dosages[chosen], carriers, share, random))

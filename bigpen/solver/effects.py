@@ -73,7 +73,7 @@ class Effects:
 
     def cross_products(self, pieces: Iterable[Array]) -> tuple[Array, Array]:
         """Each row's Gram matrix over its adjusted effects, and their loadings on the basis, in float64."""
-        raw = loadings = np.float64(0)
+        raw = loadings = np.zeros(1)
         for (_, span), single in zip(self.segments, self._cut(pieces), strict=True):
             piece, multipliers = single.astype(float), self.multipliers[:, span]
             loadings = loadings + np.stack(

@@ -114,7 +114,7 @@ def fit_resamples(
         pairs, coef = grown, grown_coef
 
         own = np.flatnonzero(np.isin(pairs // n_blocks, fits))
-        starts, own_coef = np.searchsorted(pairs[own] // n_blocks, np.r_[fits, len(weights)]), coef[own]
+        starts, own_coef = offsets(np.bincount(pairs[own] // n_blocks)[fits]), coef[own]
         tol = np.where(is_rough[fits], _FIRST_TOL, TOL)
         weighted, converged[fits] = fit_working_sets(
             design.columns,

@@ -1,0 +1,55 @@
+"""A study and its results, as format version 1 wrote them. Never regenerate these: migrate the reader instead.
+
+The study is simulated: 60 samples, 40 variants and 8 voxels in 2 regions. tests/models/saved_format_1 holds
+the saved fits.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigpen
+from bigpen.io.study import SCHEMA
+from tests.studies import quietly
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("format1")
+    shutil.unpack_archive(Path(__file__).with_name("version_1.tar.gz"), folder, filter="data")
+    return folder
+
+
+def test_the_study_opens_whole(released):
+    study, source = bigpen.open_study(released / "study.zarr").load(), np.load(released / "source.npz")
+    assert set(study.data_vars) == set(SCHEMA)
+    np.testing.assert_array_equal(study["call_dosage"].T, source["genotypes"])
+    i, j, k = study["trait_voxel"].values.T
+    np.testing.assert_array_equal(study["trait_value"].T, source["scans"][:, i, j, k])
+    assert study["covariate_level"].values[1].tolist() == source["group"].tolist()
+    assert study["region_id"].values.tolist() == ["1", "2"] and study["gene_id"].values.tolist() == ["A", "B"]
+
+
+@pytest.mark.parametrize(("kind", "names"), [("gwas", ("findings", "associations")), ("scan", ("pairs",))])
+def test_results_open_whole_and_can_be_reported(released, command, kind, names):
+    result = bigpen.open_result(released / kind)
+    tables = {name: result.table(name) for name in result.table_names}
+    for name in names:
+        text = pd.read_csv(
+            released / kind / f"{name}.tsv", sep="\t", dtype={"region": str, "chrom": str}, na_filter=False
+        )
+        assert len(text)
+        pd.testing.assert_frame_equal(tables[name], text, check_dtype=False)
+    assert command("info", released / kind, "--verify")[0] == command("report", released / kind)[0] == 0
+
+
+def test_the_study_gives_todays_code_the_same_pairs_and_columns(released, tmp_path, tiny_gwas):
+    then = bigpen.open_result(released / "scan").pairs
+    now = quietly(bigpen.scan, released / "study.zarr", tmp_path, adjust="age,group").pairs
+    pd.testing.assert_frame_equal(now[then.columns], then)
+    for name in ("findings", "associations"):
+        columns = list(bigpen.open_result(released / "gwas").table(name).columns)
+        assert list(tiny_gwas.table(name).columns)[: len(columns)] == columns

@@ -1,0 +1,76 @@
+"""Whatever a release made public must keep working, so each addition is deliberate and nothing goes.
+
+After adding something public, refresh the list with `python -m tests.test_public_surface`.
+"""
+
+import inspect
+from pathlib import Path
+
+import typer
+
+import bigpen
+from bigpen.cli.main import app
+from bigpen.io.result import Result
+from bigpen.selection.stability import Stability
+
+PINNED = Path(__file__).with_name("public_surface.txt")
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def commands(command, name="bigpen"):
+    yield name, command
+    for own, child in getattr(command, "commands", {}).items():
+        yield from commands(child, f"{name} {own}")
+
+
+def parameters(name, function):
+    yield name
+    for index, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = "" if parameter.kind is parameter.KEYWORD_ONLY else f"{index}: "
+        yield f"{name}({place}{parameter.replace(annotation=parameter.empty)})"
+
+
+def members(name, kind):
+    for own, member in inspect.getmembers(kind):
+        is_ours = (getattr(getattr(member, "fget", member), "__module__", None) or "").startswith("bigpen")
+        if is_ours and not own.startswith("_"):
+            yield from parameters(f"{name}.{own}", member) if callable(member) else [f"{name}.{own}"]
+
+
+def surface():
+    for name, command in commands(typer.main.get_command(app)):
+        yield name
+        yield from (f"{name} {option.opts[0]} [{option.default}]" for option in command.params)
+    for module in (bigpen, bigpen.plot, bigpen.simulate):
+        for own in module.__all__:
+            name, item = f"{module.__name__}.{own}", getattr(module, own)
+            yield from parameters(name, item) if callable(item) and item is not bigpen.InputError else [name]
+            if inspect.isclass(item):
+                yield from members(name, item)
+    for kind in (Result, Stability):
+        yield from members(kind.__name__, kind)
+    yield from (f"Stability.{name}" for name in Stability.__dataclass_fields__ if name[0] != "_")
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, now = set(PINNED.read_text().splitlines()), set(surface())
+    assert not pinned - now, "released names, arguments and defaults must stay"
+    assert not now - pinned, "pin what is newly public, or make it private"
+
+
+def test_the_docs_name_every_command_and_export():
+    reference = (DOCS / "reference.md").read_text()
+    command = typer.main.get_command(app)
+    assert [name for name in command.commands if f"bigpen {name}" not in reference] == []
+    assert [name for name in [*bigpen.__all__, *bigpen.plot.__all__] if f"`{name}" not in reference] == []
+    flags = {
+        option.opts[0]
+        for name in ("gwas", "scan", "ingest", "simulate")
+        for option in command.commands[name].params
+    }
+    pages = reference + (DOCS / "formats.md").read_text()
+    assert [flag for flag in flags if flag.startswith("--") and flag not in pages] == []
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(surface()) + "\n")
