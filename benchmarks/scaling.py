@@ -23,6 +23,8 @@ from bigpen.engine.tasks import Engine
 from bigpen.pipeline.demo import SIMULATED_MODEL
 from bigpen.simulate._study import SIZES
 
+# The job that workers share: part of the `adni` size study, with the observed data and nine permutations.
+CHROMOSOMES, REPLICATES = "1,2,3", 10
 BIOBANK = SIZES["biobank"]
 
 
@@ -31,15 +33,16 @@ def with_variants(share):
 
 
 SHAPES = {
+    "small": replace(with_variants(0.1), samples=BIOBANK.samples // 10, voxels=BIOBANK.voxels // 10),
+    "small-with-all-traits": replace(with_variants(0.1), samples=BIOBANK.samples // 10),
     "few-variants": with_variants(0.1),
-    "few-variants-and-traits": replace(with_variants(0.1), voxels=BIOBANK.voxels // 10),
     "few-samples": replace(BIOBANK, samples=BIOBANK.samples // 10),
     "biobank": BIOBANK,
 }
 
 
 def simulated(folder, name):
-    with patch.dict(SIZES, {name: SHAPES[name]}):
+    with patch.dict(SIZES, SHAPES):
         bigpen.simulate.write_study(folder / name, size=name, quiet=True)
     return folder / name
 
@@ -64,9 +67,9 @@ def against_size(arguments):
 
 def against_workers(arguments):
     """Strong scaling keeps the job; weak scaling gives each worker as many permutations as one has alone."""
-    study = arguments.folder / "few-variants.zarr"
+    study = arguments.folder / "adni.zarr"
     if not (study / "run.json").exists():
-        ingest(simulated(arguments.folder, "few-variants"), study)
+        ingest(simulated(arguments.folder, "adni"), study)
     with ExitStack() as stack:
         address = arguments.scheduler
         client = stack.enter_context(
@@ -74,7 +77,8 @@ def against_workers(arguments):
         )
         workers = sorted(client.nthreads())
 
-        def seconds(count, **options):
+        def seconds(count, replicates, chromosomes=CHROMOSOMES):
+            options = {"permutations": replicates - 1, "fwer": 1 / replicates, "chromosomes": chromosomes}
             with dask.annotate(workers=workers[:count]):
                 out = arguments.folder / "workers-gwas"
                 result = bigpen.gwas(
@@ -82,14 +86,12 @@ def against_workers(arguments):
                 )
             return [result.run["stages"][stage]["seconds"] for stage in ("screen", "stability")]
 
-        seconds(
-            len(workers), chromosomes="1,2", permutations=1, fwer=0.5
-        )  # Loads the kernels on every worker.
+        seconds(len(workers), 3, "20,21")  # Loads the kernels on every worker.
         counts = sorted({min(2**power, len(workers)) for power in range(len(workers).bit_length() + 1)})
-        strong = {count: seconds(count) for count in counts}
+        strong = {count: seconds(count, REPLICATES) for count in counts}
         rows = []
         for count, own in strong.items():
-            weak = seconds(count, permutations=21 * count - 1) if count > 1 else own
+            weak = seconds(count, REPLICATES * count) if count > 1 else own
             gains = [f"{time:.1f} s, {alone / time:.2f}×" for time, alone in zip(own, strong[1], strict=True)]
             rows.append((count, *gains, f"{sum(weak):.1f} s"))
         print_table(("Workers", "Screen", "Stability", "Both, with work in proportion"), rows)

@@ -88,6 +88,11 @@ def plain_cluster(options: argparse.Namespace, folder: Path, credentials: dict[s
         yield str(file)
 
 
+async def _submit(cluster: Any, n_jobs: int) -> None:
+    cluster.scale(n_jobs)
+    await cluster
+
+
 @contextmanager
 def queue_cluster(options: argparse.Namespace, folder: Path, credentials: dict[str, str]) -> Iterator[str]:
     """One single-core job for each worker, through dask-jobqueue."""
@@ -121,7 +126,14 @@ def queue_cluster(options: argparse.Namespace, folder: Path, credentials: dict[s
         if options.show_job:
             print(cluster.job_script())
             sys.exit(0)
-        cluster.scale(options.workers)
+        # Dask only logs a refused job, and the command would then wait for workers for ever.
+        try:
+            cluster.sync(_submit, cluster, options.workers)
+        except (RuntimeError, OSError) as error:
+            cluster.workers = {name: job for name, job in cluster.workers.items() if job.job_id}
+            cluster.worker_spec.clear()
+            cluster._created.clear()
+            sys.exit(f"The workers' jobs could not be submitted: {error}")
         yield cluster.scheduler_address
 
 

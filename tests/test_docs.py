@@ -1,4 +1,4 @@
-"""The manual's examples run as written. Blocks marked python or bash run; those marked sh need a user's files."""
+"""The manual's examples run as written, if marked python or bash. Those marked sh need a user's files."""
 
 import re
 import shlex

@@ -5,7 +5,7 @@ import numpy as np
 from bigpen.arrays import Array
 from bigpen.io.stores import Store
 
-_CACHE_BYTES = 16 * 2**20
+CACHE_BYTES = 24 * 2**20
 
 
 class RowReader:
@@ -23,7 +23,7 @@ class RowReader:
                 (slice(int(first), int(first) + width), samples[positions] - first, positions)
             )
         self._order = np.argsort(np.concatenate([positions for _, _, positions in self._pieces]))
-        self._is_small = self._height * array.shape[1] * self.dtype.itemsize <= _CACHE_BYTES
+        self._is_small = self._height * array.shape[1] * self.dtype.itemsize <= CACHE_BYTES
         self._cached: dict[tuple[int, int], Array] = {}
 
     def _chunk(self, band: int, columns: slice) -> Array:

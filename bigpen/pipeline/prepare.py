@@ -10,6 +10,7 @@ from bigpen.engine.cluster import Resources, open_engine
 from bigpen.engine.folder import Run
 from bigpen.engine.progress import log
 from bigpen.engine.tasks import Engine
+from bigpen.io.rows import CACHE_BYTES
 from bigpen.pipeline.ancestry import ancestry_components
 from bigpen.pipeline.cohort import Cohort, build_cohort
 from bigpen.pipeline.job import Job
@@ -28,9 +29,9 @@ def prepared(
     """A running engine, and a job with `cohort` less the samples that fail, and its variant table."""
     study, samples = ledger.study, np.sort(cohort.samples)
     tables = _CLIENT_BYTES_PER_VARIANT * study.n_variants + _CLIENT_BYTES_PER_TRAIT * study.n_traits
-    # Reading holds a chunk, its decoded copy and the chosen part of it.
+    # Reading holds a chunk, its decoded copy and the chosen part of it, beside those it keeps.
     dosage = study.array("call_dosage")
-    reading = 4 * int(np.prod(dosage.chunks)) * dosage.dtype.itemsize
+    reading = 3 * int(np.prod(dosage.chunks)) * dosage.dtype.itemsize + min(CACHE_BYTES, dosage.nbytes)
     needs = Needs(task=needs.task + reading, client=needs.client + tables)
     with open_engine(resources, needs, [study.path, run.work]) as engine:
         job, ancestry = Job(study, run.work, engine.task_bytes - reading), None

@@ -1,4 +1,4 @@
-"""A study and its results, as format version 1 wrote them. Never regenerate these: migrate the reader instead.
+"""A study and its results, as format version 1 wrote them. Never regenerate them; migrate the reader.
 
 The study is simulated: 60 samples, 40 variants and 8 voxels in 2 regions. tests/models/saved_format_1 holds
 the saved fits.
