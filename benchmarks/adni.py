@@ -7,6 +7,7 @@ import pandas as pd
 import bigpen
 from benchmarks.large import HOME, MODEL, adni_study, product_rate, run_command
 from bigpen.pipeline.demo import match_truth
+from bigpen.pipeline.settings import PUBLISHED_COMPONENTS
 
 JOBS = {
     "gwas": ("gwas", *MODEL, "--memory", "4GB"),
@@ -23,12 +24,12 @@ def measure(job, *options):
 
 
 def product_seconds(record, rate):
-    """The time of a run's unavoidable products on two cores."""
+    """The time of a run's unavoidable products on two cores: for gwas, those of five components a region."""
     counts, settings = record["counts"], record["settings"]
     if record["kind"] == "scan":
         columns = counts["traits"]
     else:
-        columns = (settings["permutations"] + 1) * counts["regions"] * settings["components"]
+        columns = (settings["permutations"] + 1) * counts["regions"] * PUBLISHED_COMPONENTS
     return 2 * counts["samples"] * counts["variants"] * columns / (2 * rate)
 
 

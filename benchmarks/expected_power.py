@@ -1,6 +1,6 @@
 """The effect that one variant needs for 80% power, by a formula, and that formula against simulation.
 
-The formula takes a variant's block as non-central F on a region's components, under Bonferroni's
+The formula takes a variant's block as non-central F on a region's first five components, under Bonferroni's
 threshold for the variant blocks' part of a 5% error.
 """
 
@@ -20,13 +20,14 @@ from benchmarks.studies import (
 from bigpen.pipeline.settings import Selection, Tuning
 from bigpen.selection.resampling import stream
 
-COMPONENTS = Selection().components
+COMPONENTS = 5
+N_DEPTHS = len(Tuning().shallow_depths) + 1
 SAMPLES = (400, 2000, 10_000)
 N_VARIANTS, N_REGIONS = 1000, 4
 
 
 def share_needed(n_samples, n_tests, power):
-    level = 0.05 * (1 - Tuning().gene_share) / n_tests
+    level = 0.05 * (1 - Tuning().gene_share) / (N_DEPTHS * n_tests)
     threshold = stats.f.isf(level, COMPONENTS, n_samples - 5 - COMPONENTS)
 
     def shortfall(share):
@@ -49,7 +50,7 @@ def replicate(shared, seed):
 
 def main():
     rows = []
-    with replicating(options(__doc__, replicates=8, seed=4000).parse_args()) as (folder, run):
+    with replicating(options(__doc__, replicates=6, seed=4000).parse_args()) as (folder, run):
         for n in SAMPLES:
             template = make_template(folder / str(n), simulated_genotypes(n, N_VARIANTS), N_REGIONS, 40)
             found = run(replicate, (template, share_needed(n, N_VARIANTS * N_REGIONS, 0.8)))

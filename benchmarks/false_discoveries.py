@@ -62,7 +62,7 @@ def held_out_p_values(template, seed):
 
 
 def main():
-    arguments = options(__doc__, replicates=60, seed=3000).parse_args()
+    arguments = options(__doc__, replicates=40, seed=3000).parse_args()
     with replicating(arguments) as (folder, run):
         template = make_template(folder / "study", simulated_genotypes(400, 2000), len(SIGNALS) + 2, 60)
         n_findings, n_false = np.array(run(discoveries, template)).T

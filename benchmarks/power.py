@@ -47,7 +47,7 @@ def replicate(template, seed):
 
 
 def main():
-    with replicating(options(__doc__, replicates=24, seed=1000).parse_args()) as (folder, run):
+    with replicating(options(__doc__, replicates=20, seed=5000).parse_args()) as (folder, run):
         outcomes = run(replicate, grid_template(folder))
     found = {name: np.array([outcome[name] for outcome in outcomes]) for name in outcomes[0]}
     found["published"] = found["published"] > np.quantile(found["published null"], 0.95)

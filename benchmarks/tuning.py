@@ -9,28 +9,18 @@ from benchmarks.common import mean_and_error, print_table
 from benchmarks.power_grid import grid_template, plant_grid, strongest_near
 from benchmarks.studies import INTERACTING, options, replicating, select
 from bigpen.pipeline.calibrate import strength
-from bigpen.pipeline.settings import Selection, Tuning
+from bigpen.pipeline.settings import DEFAULT_COMPONENTS, Selection, Tuning
 from bigpen.selection.resampling import stream
 
 PERMUTATIONS = 3
-BASE = {
-    "components": 10,
-    "gene_share": 0.3,
-    "l1_ratio": 0.0,
-    "boundary_frequency": 0.3,
-    "variant_candidates": 20,
-    "gene_candidates": 10,
-}
 CHANGES = [
     {},
-    {"components": 5},
-    {"components": 15},
+    {"components": 5, "shallow_depths": ()},
+    {"shallow_depths": ()},
     {"gene_share": 0.05},
-    {"gene_share": 0.7},
     {"l1_ratio": 0.3},
-    {"boundary_frequency": 0.1},
-    {"boundary_frequency": 0.6},
-    {"variant_candidates": 8, "gene_candidates": 4},
+    {"boundary_frequency": 0.2},
+    {"variant_candidates": 32, "gene_candidates": 10},
 ]
 
 
@@ -39,8 +29,8 @@ def replicate(template, seed):
     planted, outcomes = plant_grid(template, random), []
     with template.holding(template.scans(planted, random)) as study:
         for change in CHANGES:
-            own = BASE | change
-            components = own.pop("components")
+            own = dict(change)
+            components = own.pop("components", DEFAULT_COMPONENTS)
             selection = Selection(
                 permutations=PERMUTATIONS, fwer=None, components=components, tuning=Tuning(**own)
             )
@@ -52,13 +42,13 @@ def replicate(template, seed):
 
 
 def main():
-    with replicating(options(__doc__, replicates=14, seed=0).parse_args()) as (folder, run):
+    with replicating(options(__doc__, replicates=8, seed=0).parse_args()) as (folder, run):
         outcomes = run(replicate, grid_template(folder))
     rows, powers = [], []
     for index, change in enumerate(CHANGES):
         signal, null = (np.array([study[index][part] for study in outcomes]) for part in (0, 1))
         powers.append((signal > np.quantile(null, 0.95)).mean(axis=1))
-        name = ", ".join(f"{key} {value}" for key, value in change.items()) or "base"
+        name = ", ".join(f"{key} {value}" for key, value in change.items()) or "defaults"
         rows.append(
             (
                 name,
@@ -67,8 +57,8 @@ def main():
                 f"{np.median(null) / 100:.2f}",
             )
         )
-    print(BASE)
-    print_table(("Constants", "Power", "Against the base", "Largest null frequency"), rows)
+    print(Tuning())
+    print_table(("Constants", "Power", "Against the defaults", "Largest null frequency"), rows)
 
 
 if __name__ == "__main__":

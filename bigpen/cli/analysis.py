@@ -114,11 +114,12 @@ def gwas(
         ),
     ] = None,
     components: Annotated[
-        int,
+        int | None,
         Option(
-            help="Principal components of each region; more help focal effects.", rich_help_panel=_SELECTION
+            help="Principal components of each region (default: 12; published: 5).",
+            rich_help_panel=_SELECTION,
         ),
-    ] = 5,
+    ] = None,
     seed: Seed = 0,
     maf: Maf = 0.01,
     max_missing: MaxMissing = 0.05,

@@ -35,6 +35,7 @@ def keep_best(
     size: Array,
     label: Array,
     in_bin: Array,
+    depths: Array,
     centre: Array,
     width: Array,
     scores: Array,
@@ -44,14 +45,15 @@ def keep_best(
     """Score blocks for every region, and keep each region's best in `scores`, `labels` and `bins`.
 
     A block's components are `size` × `n_rows` loadings on consecutive rows of its effect's products.
-    Its score is (norm − centre) / width, with both looked up by its size and the region.
+    Over each of `depths` leading response components it scores (norm − centre) / width, with both looked
+    up by depth, size and region, and its best score counts.
     """
     n_regions, n_columns = len(scores), products.shape[2]
     floor = np.empty(n_regions, np.float32)
     for region in range(n_regions):
         floor[region] = scores[region].min()
-    squares = np.empty(n_regions, np.float32)
-    projected = np.empty((len(centre), n_columns), np.float32)
+    squares, best = np.empty(n_regions, np.float32), np.empty(n_regions, np.float32)
+    projected = np.empty((centre.shape[1], n_columns), np.float32)
     for block in range(len(first_row)):
         k, rows = size[block], products[effect[block], first_row[block] : first_row[block] + n_rows[block]]
         scale = np.float32(1)
@@ -60,24 +62,30 @@ def keep_best(
         else:
             weights = loadings[loading_start[block] : loading_start[block] + k * n_rows[block]]
             rows = np.dot(weights.reshape(k, n_rows[block]), rows, projected[:k])
-        flat = rows.reshape(rows.size // n_regions, n_regions)
+        cube = rows.reshape(k, n_columns // n_regions, n_regions)
         for region in range(n_regions):
-            squares[region] = 0
-        for row in range(len(flat)):
+            squares[region], best[region] = 0, -np.inf
+        for level in range(len(depths)):
+            for row in range(k):
+                for component in range(depths[level - 1] if level else 0, depths[level]):
+                    values = cube[row, component]
+                    for region in range(n_regions):
+                        squares[region] += values[region] * values[region]
+            own_centre, own_width = centre[level, k], width[level, k]
             for region in range(n_regions):
-                squares[region] += flat[row, region] * flat[row, region]
+                score = (scale * np.sqrt(squares[region]) - own_centre[region]) / own_width[region]
+                best[region] = score if score > best[region] else best[region]
         n_above = 0
         for region in range(n_regions):
-            squares[region] = (scale * np.sqrt(squares[region]) - centre[k, region]) / width[k, region]
-            n_above += squares[region] > floor[region]
+            n_above += best[region] > floor[region]
         if n_above:
             for region in range(n_regions):
-                if squares[region] > floor[region]:
+                if best[region] > floor[region]:
                     floor[region] = _offer(
                         scores[region],
                         labels[region],
                         bins[region],
-                        squares[region],
+                        best[region],
                         label[block],
                         in_bin[block],
                     )

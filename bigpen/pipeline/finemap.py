@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from bigpen.arrays import Array, spans
 from bigpen.engine.checkpoints import Arrays
@@ -11,8 +12,8 @@ from bigpen.pipeline.estimate import estimate
 from bigpen.pipeline.job import Job
 from bigpen.pipeline.permute import Responses
 from bigpen.pipeline.screen import testable_effects
-from bigpen.pipeline.stability import variant_norms
 from bigpen.pipeline.traits import USABLE, read_traits
+from bigpen.pipeline.weights import evidence, squares_by_depth
 from bigpen.solver.effects import inverse_root
 
 FREQUENCY_THRESHOLD = 0.8
@@ -88,10 +89,14 @@ def fine_map(shared: FineMapping, locus: np.void) -> Arrays:
     squares = effects.cross_products(dosages)[0][:, effect, effect]
     usable = (squares > 0) & (shared.is_published or testable_effects(genotypes, effects)[:, effect])
     usable[lead] = True
-    norms = variant_norms(columns, shared.responses.read(slice(region, region + 1))[0]) * usable
+    depths = shared.responses.depths_of(region)
+    by_depth = (
+        squares_by_depth(columns, shared.responses.read(slice(region, region + 1))[0], depths)
+        * usable[:, None]
+    )
     dosages *= inverse_root(np.einsum("ij,ij->i", dosages, dosages))[:, None]
     r2 = (dosages @ dosages.T) ** 2
-    order = np.lexsort([-norms, np.arange(len(norms)) != lead])
+    order = np.lexsort([-evidence(by_depth, depths), np.arange(len(r2)) != lead])
     representative = _representatives(r2, order[usable[order]], np.inf if shared.is_published else PROXY_R2)
     voters = np.flatnonzero(representative == np.arange(len(r2)))
     columns = columns[voters] * inverse_root(squares[voters]).astype(np.float32)[:, None]
@@ -121,7 +126,7 @@ def fine_map(shared: FineMapping, locus: np.void) -> Arrays:
         "map": np.concatenate(maps),  # trait, frequency, beta, se, p
         "variant": np.arange(first, stop),
         "representative": np.where(representative >= 0, first + representative, -1),
-        "norm": norms,
+        "p": np.minimum(1, len(depths) * chdtrc(depths, by_depth).min(axis=1)),
         "r2": r2[lead],
         "n_unconverged": np.array(n_unconverged),
     }

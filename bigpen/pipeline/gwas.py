@@ -92,7 +92,7 @@ def _run(run: Run, study: Study, analysis: Analysis, selection: Selection, resou
             labels = Labels(job)
             tables = selection_tables(labels, selected, selection)
             findings = tables["findings"]
-            tables |= fine_mapping_tables(labels, selected, findings, paths)
+            tables |= fine_mapping_tables(labels, findings, paths)
             if labels.has_voxels:
                 shutil.rmtree(run.staging / "maps", ignore_errors=True)
                 names = (
@@ -138,7 +138,7 @@ def gwas(
     fwer: float | None = None,
     fdr: float | None = None,
     holdout: float | None = None,
-    components: int = 5,
+    components: int | None = None,
     seed: int = 0,
     maf: float = 0.01,
     max_missing: float = 0.05,
@@ -158,11 +158,11 @@ def gwas(
     """Find the loci that act on each region, then the traits and variants behind each finding.
 
     `study` is a path or what `open_study` returned; the keywords are the flags of `bigpen gwas`. The
-    calibrated preset defaults to 20 permutations and `fwer=0.05`. Calling it again resumes.
+    calibrated preset defaults to 20 permutations, 12 components and `fwer=0.05`. Calling it again resumes.
     """
     analysis = Analysis.from_arguments(locals())
     plan = {"resampling": resampling, "resamples": resamples, "holdout": holdout or 0.0, "seed": seed}
-    selection = Selection.with_defaults(preset, permutations, fwer, fdr, components=components, **plan)
+    selection = Selection.with_defaults(preset, permutations, components, fwer, fdr, **plan)
     source = as_study(study)
     require(
         "gene_id" in source or not selection.is_published,

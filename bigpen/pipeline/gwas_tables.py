@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from bigpen.engine.checkpoints import load
 from bigpen.io.maps import safe_name, write_map
@@ -75,16 +74,14 @@ def _stacked(parts: list[np.ndarray], n_columns: int) -> tuple[np.ndarray, np.nd
     return rows.T, np.repeat(np.arange(len(parts)), [len(part) for part in parts]).astype(np.int64)
 
 
-def fine_mapping_tables(
-    labels: Labels, selected: Selected, findings: pd.DataFrame, paths: list[Path]
-) -> Tables:
+def fine_mapping_tables(labels: Labels, findings: pd.DataFrame, paths: list[Path]) -> Tables:
     parts = [load(path) for path in paths]
     in_order = [part["associations"][np.lexsort(part["associations"].T[1::-1])] for part in parts]
     (trait, variant, frequency, beta, se, p), finding = _stacked(in_order, 6)
     trait, variant = trait.astype(np.int64), variant.astype(np.int64)
 
-    windows = [np.c_[part["variant"], part["representative"], part["norm"], part["r2"]] for part in parts]
-    (near, representative, norm, r2), near_finding = _stacked(windows, 4)
+    windows = [np.c_[part["variant"], part["representative"], part["p"], part["r2"]] for part in parts]
+    (near, representative, near_p, r2), near_finding = _stacked(windows, 4)
     near = near.astype(np.int64)
     near_ids = labels.variant_id(near)
     proxies: dict[tuple[int, int], list[str]] = {}
@@ -114,7 +111,6 @@ def fine_mapping_tables(
     if labels.has_voxels:
         effects |= dict(zip("ijk", labels.voxels[trait].T, strict=True))
 
-    freedom = selected.regions.n_components[selected.loci["unit"][selected.passes]][near_finding]
     variants = {"finding": near_finding + 1, "variant": near_ids, "pos": labels.position(near)}
     genes = labels.genes
     nearby = [
@@ -126,7 +122,7 @@ def fine_mapping_tables(
     return {
         "associations": pd.DataFrame(associations),
         "effects": pd.DataFrame(effects),
-        "locus_variants": pd.DataFrame({**variants, "p_nominal": chdtrc(freedom, norm**2), "r2": r2}),
+        "locus_variants": pd.DataFrame({**variants, "p_nominal": near_p, "r2": r2}),
         "locus_genes": pd.concat([genes[:0].assign(finding=0), *nearby])[["finding", "gene", "start", "end"]],
     }
 

@@ -53,12 +53,13 @@ def find_echoes(
     effect: Array,
     scores: Array,
     columns: Callable[[int, int], Array],
-    response: Array,
+    responses: Callable[[int], Array],
 ) -> Array:
     """A mask of the loci that only echo a stronger locus of another effect at the same place.
 
     A main effect shows in every level, and an effect in one level shows in the whole. So the weaker locus
-    must add to what the stronger effect explains. `columns(block, effect)` gives adjusted columns.
+    must add to what the stronger effect explains. `columns(block, effect)` gives adjusted columns,
+    and `responses(block)` the components on which a block scores best.
     """
     echoes = np.zeros(locus.max() + 1, bool)
     for number in np.unique(locus[(linked & (effect != effect[:, None])).any(axis=1)]):
@@ -67,6 +68,7 @@ def find_echoes(
         rivals = np.flatnonzero(linked[members].any(axis=0) & (effect != effect[best]))
         rival = rivals[np.argmax(scores[rivals])]
         if (scores[rival], effect[best]) > (scores[best], effect[rival]):
+            response = responses(best)
             given = np.r_[columns(rival, effect[rival]), columns(best, effect[rival])]
             before, rank_before = _explained(given, response)
             after, rank_after = _explained(np.r_[given, columns(best, effect[best])], response)
@@ -85,11 +87,13 @@ def _explained(columns: Array, response: Array) -> tuple[float, int]:
 
 
 def summarise_loci(
-    unit: int, blocks: Array, locus: Array, scores: Array, leads: Array, lead_norms: Array, selected: Array
+    unit: int, blocks: Array, locus: Array, scores: Array, leads: Array, lead_strength: Array, selected: Array
 ) -> Array:
     """A LOCUS record for each locus. `selected` is resamples × blocks."""
     member = locus == np.arange(locus.max() + 1)[:, None]
-    leading, strongest = (np.where(member, values, -np.inf).argmax(axis=1) for values in (lead_norms, scores))
+    leading, strongest = (
+        np.where(member, values, -np.inf).argmax(axis=1) for values in (lead_strength, scores)
+    )
     # The extent covers the blocks that were ever selected, and those that lead.
     spanning = np.count_nonzero(selected, axis=0) > 0
     spanning[leading] = spanning[strongest] = True

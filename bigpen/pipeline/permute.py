@@ -69,7 +69,15 @@ class Responses:
     units_per_file: int
     n_replicates: int
     n_components: Array  # of each region
-    width: int  # the components of a unit, with zeros for those that its region lacks
+    depths: tuple[int, ...]  # the numbers of leading components that are tested together, ascending
+
+    @property
+    def width(self) -> int:
+        """The components of a unit, with zeros for those that its region lacks."""
+        return self.depths[-1]
+
+    def depths_of(self, unit: int) -> Array:
+        return np.unique(np.minimum(self.depths, self.n_components[unit % self.n_regions]))
 
     @property
     def n_regions(self) -> int:
@@ -91,6 +99,8 @@ class Responses:
 def permute_regions(engine: Engine, job: Job, selection: Selection, n_components: Array) -> Responses:
     width = job.rows("components").shape[1]
     size = max(1, _TASK_CELLS // (4 * width * len(job.cohort)))
-    responses = Responses(job.work / "permute", size, selection.permutations + 1, n_components, width)
+    shallow = () if selection.is_published else selection.tuning.shallow_depths
+    depths = (*(depth for depth in shallow if depth < width), width)
+    responses = Responses(job.work / "permute", size, selection.permutations + 1, n_components, depths)
     engine.checkpointed(responses.folder, _permute, (job, selection), spans(responses.n_units, size))
     return responses

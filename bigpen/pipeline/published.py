@@ -12,7 +12,8 @@ from bigpen.pipeline.job import Job
 from bigpen.pipeline.loci import LOCUS
 from bigpen.pipeline.permute import as_responses
 from bigpen.pipeline.screen import Screening
-from bigpen.pipeline.stability import count_selections, variant_norms
+from bigpen.pipeline.stability import count_selections
+from bigpen.pipeline.weights import evidence, squares_by_depth
 from bigpen.selection.resampling import stream
 from bigpen.solver.resampled import BlockDesign, fit_resamples
 
@@ -94,7 +95,7 @@ def _describe_blocks(
     ):
         effect, size = columns.effect[block], chromosome.design.sizes[block]
         components = job.cohort.effects.columns(columns.base[columns.first_row[block] :][:size], effect)
-        norm = np.linalg.norm(variant_norms(components, response), axis=0)
+        norm = np.sqrt(squares_by_depth(components, response, np.array([len(response)])).sum())
         score = screening.scale.score(norm, size * len(response), True)
         records.append(
             (unit, effect, chromosome.genes[block, 0], *chromosome.genes[block], counts[block], score)
@@ -122,7 +123,10 @@ def _fit_units(screening: Screening, task: tuple[Array, Array, slice]) -> Arrays
         if locus["unit"] in observed:
             dosages = job.genotypes(locus["first"], locus["stop"]).centred()
             columns = job.cohort.effects.columns(dosages, locus["effect"])
-            locus["lead"] += np.argmax(variant_norms(columns, observed[locus["unit"]]))
+            depths = responses.depths_of(locus["unit"])
+            locus["lead"] += np.argmax(
+                evidence(squares_by_depth(columns, observed[locus["unit"]], depths), depths)
+            )
     return {"loci": found, "n_unconverged": np.array([n_unconverged])}
 
 

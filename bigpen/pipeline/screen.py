@@ -23,7 +23,7 @@ GENE_VARIANCE_SHARE = 0.9
 _BIN = 8
 _TASK_OPERATIONS = 3e11
 _TILE_VARIANTS = 2048
-_TILE_COLUMNS = 640
+_TILE_COLUMNS = 1280
 
 BLOCK = np.dtype(
     [
@@ -140,7 +140,12 @@ def _screen(shared: Screening, task: tuple[int, slice]) -> Arrays:
     scores = [np.full((responses.n_units, count), -np.inf, np.float32) for count in slots]
     labels, bins = ([np.full(best.shape, -1) for best in scores] for _ in range(2))
     above_median = np.zeros((responses.n_units, responses.width), np.int64)
-    freedom = np.arange(MOST_COMPONENTS + 1)[:, None] * np.arange(responses.width + 1)
+    depths = np.array(responses.depths)
+    # Depth × a block's size × a region's number of components.
+    freedom = (
+        np.minimum(depths[:, None, None], np.arange(responses.width + 1))
+        * np.arange(MOST_COMPONENTS + 1)[:, None]
+    )
     scales = [
         np.array(shared.scale.centre_and_width(freedom, is_gene), np.float32) for is_gene in (False, True)
     ]
@@ -182,10 +187,11 @@ def _screen(shared: Screening, task: tuple[int, slice]) -> Arrays:
             count_above_median(products[0], tile.main_scale, counts)
             above_median[units] += counts.reshape(responses.width, -1).T
             for kind, given in enumerate(arguments):
-                centre, width = np.ascontiguousarray(scales[kind][:, :, n_components[units]])
+                centre, width = np.ascontiguousarray(scales[kind][..., n_components[units]])
                 keep_best(
                     products,
                     *given,
+                    depths,
                     centre,
                     width,
                     scores[kind][units],

@@ -13,6 +13,8 @@ from bigpen.selection.resampling import check_plan
 
 DEFAULT_FWER = 0.05
 DEFAULT_PERMUTATIONS = 20
+DEFAULT_COMPONENTS = 12
+PUBLISHED_COMPONENTS = 5
 
 
 def as_names(names: str | int | Sequence[Any] | None) -> tuple[str, ...]:
@@ -78,8 +80,9 @@ class Tuning:
     gene_share: float = 0.3  # of the study's error, given to gene blocks
     l1_ratio: float = 0.0
     boundary_frequency: float = 0.5  # how often a block as strong as the null's best is selected
-    variant_candidates: int = 20
-    gene_candidates: int = 10
+    variant_candidates: int = 16
+    gene_candidates: int = 5
+    shallow_depths: tuple[int, ...] = (1, 5)  # leading components that are also tested on their own
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ class Selection:
     fwer: float | None = DEFAULT_FWER
     fdr: float | None = None
     holdout: float = 0.0
-    components: int = 5
+    components: int = DEFAULT_COMPONENTS
     seed: int = 0
     tuning: Tuning = Tuning()
 
@@ -102,6 +105,7 @@ class Selection:
         cls,
         preset: str,
         permutations: int | None = None,
+        components: int | None = None,
         fwer: float | None = None,
         fdr: float | None = None,
         **others: Any,
@@ -109,9 +113,13 @@ class Selection:
         """Fill in what the preset decides: the published one has no permutations and no error level."""
         if permutations is None:
             permutations = 0 if preset == "published" else DEFAULT_PERMUTATIONS
+        if components is None:
+            components = PUBLISHED_COMPONENTS if preset == "published" else DEFAULT_COMPONENTS
         if preset != "published" and fwer is None and fdr is None:
             fwer = DEFAULT_FWER
-        return cls(preset=preset, permutations=permutations, fwer=fwer, fdr=fdr, **others)
+        return cls(
+            preset=preset, permutations=permutations, components=components, fwer=fwer, fdr=fdr, **others
+        )
 
     def __post_init__(self) -> None:
         require(

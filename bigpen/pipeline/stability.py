@@ -14,10 +14,11 @@ from bigpen.engine.tasks import Engine
 from bigpen.pipeline.job import VARIANT, Genotypes, Job
 from bigpen.pipeline.loci import LOCUS, find_echoes, link_blocks, number_loci, summarise_loci
 from bigpen.pipeline.screen import Candidates, Screening
-from bigpen.solver.effects import Effects, inverse_root
+from bigpen.pipeline.weights import evidence, squares_by_depth
+from bigpen.solver.effects import Effects
 from bigpen.solver.resampled import BlockDesign, fit_resamples
 
-_TASK_SAMPLE_FITS = 4_000_000
+_TASK_SAMPLE_FITS = 2_000_000
 _LOWEST_NULL_BEST = 0.5
 
 
@@ -43,12 +44,6 @@ def count_selections(
     return selected, n_unconverged
 
 
-def variant_norms(columns: Array, response: Array) -> Array:
-    """The norm of each adjusted column's scores, rounded so that identical variants tie."""
-    scale = inverse_root(np.einsum("ij,ij->i", columns, columns, dtype=float))
-    return np.round(np.linalg.norm(np.einsum("ij,kj->ik", columns, response), axis=1) * scale, 4)
-
-
 def _gather(job: Job, variants: Array) -> Arrays:
     table = job.variants.read(variants[0], variants[-1] + 1)[variants - variants[0]]
     return {"stored": job.dosage_reader.read(table["index"])}
@@ -58,7 +53,13 @@ class _Candidates:
     """One unit's blocks, read from the gathered genotypes."""
 
     def __init__(
-        self, shared: _Shared, blocks: Array, rows: Array, response: Array, open_rows: Callable[..., Rows]
+        self,
+        shared: _Shared,
+        blocks: Array,
+        rows: Array,
+        response: Array,
+        depths: Array,
+        open_rows: Callable[..., Rows],
     ) -> None:
         self._effects, self.start = shared.screening.job.cohort.effects, offsets(blocks["size"])
         stored, loadings = [], []
@@ -69,19 +70,18 @@ class _Candidates:
             )
             loadings.append(flat.reshape(size, n_variants))
         dosages = Genotypes(np.concatenate(stored), self._effects).centred()
-        norms = variant_norms(
-            self._effects.columns(dosages, np.repeat(blocks["effect"], blocks["n_variants"])), response
-        )
+        adjusted = self._effects.columns(dosages, np.repeat(blocks["effect"], blocks["n_variants"]))
+        strength = evidence(squares_by_depth(adjusted, response, depths), depths)
         ends = offsets(blocks["n_variants"])
         own = [slice(*pair) for pair in pairwise(ends.tolist())]
         self.components = np.concatenate(
             [matrix @ dosages[span] for matrix, span in zip(loadings, own, strict=True)]
         )
         # Variants that the guards barred have no loading.
-        norms *= np.concatenate([matrix.any(axis=0) for matrix in loadings])
-        best = np.array([norms[span].argmax() for span in own])
+        strength[~np.concatenate([matrix.any(axis=0) for matrix in loadings])] = -np.inf
+        best = np.array([strength[span].argmax() for span in own])
         self.leads = blocks["first"] + best
-        self.lead_norms, self.lead_dosages = norms[ends[:-1] + best], dosages[ends[:-1] + best]
+        self.lead_strength, self.lead_dosages = strength[ends[:-1] + best], dosages[ends[:-1] + best]
         table = shared.screening.job.variants
         self.lead_variants = np.array(
             [table.read(lead, lead + 1).item() for lead in self.leads.tolist()], VARIANT
@@ -92,24 +92,32 @@ class _Candidates:
 
 
 def _fit_unit(
-    shared: _Shared, unit: int, blocks: Array, own: _Candidates, response: Array
+    shared: _Shared, unit: int, blocks: Array, own: _Candidates, response: Array, depths: Array
 ) -> tuple[Array, int]:
     job, scale = shared.screening.job, shared.screening.scale
     effects, effect, sizes = job.cohort.effects, blocks["effect"], np.diff(own.start)
     columns = effects.columns(own.components, np.repeat(effect, sizes))
-    freedom, is_gene = sizes * len(response), blocks["n_variants"] > 1
-    squares = ((columns @ response.T).astype(float) ** 2).sum(axis=1)
-    scores = scale.score(np.sqrt(np.add.reduceat(squares, own.start[:-1])), freedom, is_gene)
+    is_gene = blocks["n_variants"] > 1
+    squares = np.add.reduceat(squares_by_depth(columns, response, depths), own.start[:-1])
+    by_depth = scale.score(np.sqrt(squares), np.outer(sizes, depths), is_gene[:, None])
+    scores, best_depth = by_depth.max(axis=1), depths[by_depth.argmax(axis=1)]
 
     as_given = Effects(effects.multipliers[:1], np.array([0, len(job.cohort)]), effects.basis[:0])
     design = BlockDesign(columns, as_given, own.start[:-1], sizes, np.zeros_like(sizes))
-    l1, radius = scale.penalties(freedom, is_gene, shared.null_best, shared.screening.tuning)
-    selected, n_unconverged = count_selections(job, design, response, l1, radius, 0)
+    selected, n_unconverged = np.zeros((job.resamples.shape[0], len(blocks)), bool), 0
+    for depth in depths:
+        l1, radius = scale.penalties(sizes * depth, is_gene, shared.null_best, shared.screening.tuning)
+        chosen, failed = count_selections(job, design, response[:depth], l1, radius, 0)
+        selected |= chosen
+        n_unconverged += failed
 
     linked = link_blocks(blocks, own.lead_variants, own.lead_dosages)
     locus = number_loci(linked, effect)
-    loci = summarise_loci(unit, blocks, locus, scores, own.leads, own.lead_norms, selected)
-    return loci[~find_echoes(locus, linked, effect, scores, own.columns, response)], n_unconverged
+    loci = summarise_loci(unit, blocks, locus, scores, own.leads, own.lead_strength, selected)
+    echoes = find_echoes(
+        locus, linked, effect, scores, own.columns, lambda block: response[: best_depth[block]]
+    )
+    return loci[~echoes], n_unconverged
 
 
 def _fit_units(shared: _Shared, units: slice) -> Arrays:
@@ -125,9 +133,9 @@ def _fit_units(shared: _Shared, units: slice) -> Arrays:
         used = np.flatnonzero(blocks["size"])
         if len(used):
             used = used[np.lexsort([blocks[name][used] for name in ("effect", "n_variants", "first")])]
-            response = response[: responses.n_components[unit % responses.n_regions]]
-            own = _Candidates(shared, blocks[used], rows[used], response, open_rows)
-            found, failed = _fit_unit(shared, unit, blocks[used], own, response)
+            depths = responses.depths_of(unit)
+            own = _Candidates(shared, blocks[used], rows[used], response, depths, open_rows)
+            found, failed = _fit_unit(shared, unit, blocks[used], own, response, depths)
             loci.append(found)
             n_unconverged += failed
     return {"loci": np.concatenate(loci), "n_unconverged": np.array([n_unconverged])}
@@ -158,7 +166,7 @@ def select_stably(engine: Engine, screening: Screening, candidates: Candidates, 
     job.save("gathered", rows=rows)
     shared = _Shared(screening, null_best, candidates.paths[0].parent, job.work / "gather")
     engine.checkpointed(shared.gather_folder, _gather, job, tasks)
-    size = int(np.clip(_TASK_SAMPLE_FITS // (len(job.cohort) * job.resamples.shape[0]), 1, 50))
+    size = int(np.clip(_TASK_SAMPLE_FITS // (len(job.cohort) * job.resamples.shape[0]), 1, 24))
     return load_joined(
         engine.checkpointed(job.work / "stability", _fit_units, shared, spans(len(blocks), size))
     )

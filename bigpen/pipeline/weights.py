@@ -3,6 +3,9 @@
 Under the null, a block of k orthonormal columns has a squared norm against q response components that is
 chi-square with k·q degrees of freedom. Its *score* is 0 at the null's centre, and 1 at the *boundary*: the
 norm that one null block of its kind is expected to reach in the whole study.
+
+A block is tried at several *depths* q: an effect on a whole region lies in its first component, and a focal
+one is spread over many.
 """
 
 from dataclasses import dataclass
@@ -12,6 +15,7 @@ from scipy.special import chdtri, ndtri
 
 from bigpen.arrays import Array
 from bigpen.pipeline.settings import Tuning
+from bigpen.solver.effects import inverse_root
 
 
 @dataclass(frozen=True)
@@ -48,3 +52,17 @@ class Scale:
         spread = np.sqrt(2 * freedom + 4 * signal)
         radius = np.sqrt(signal + freedom - ndtri(tuning.boundary_frequency) * spread)
         return tuning.l1_ratio * radius / np.sqrt(freedom), (1 - tuning.l1_ratio) * radius
+
+
+def squares_by_depth(columns: Array, response: Array, depths: Array) -> Array:
+    """Columns × depths: the sum of squared scores of each adjusted column, taken at unit length."""
+    scale = inverse_root(np.einsum("ij,ij->i", columns, columns, dtype=float))
+    # Unlike a matrix product, einsum rounds identical columns identically, so they tie.
+    scores = np.einsum("ij,kj->ik", columns, response[: depths[-1]]) * scale[:, None]
+    return np.cumsum(scores**2, axis=1)[:, depths - 1]
+
+
+def evidence(squares: Array, depths: Array) -> Array:
+    """Each variant's best normal deviate over the depths (Wilson and Hilferty 1931), for ranking."""
+    variance = 2 / (9 * depths)
+    return np.round(((np.cbrt(squares / depths) - 1 + variance) / np.sqrt(variance)).max(axis=1), 4)

@@ -75,6 +75,8 @@ def _calibrated(settings: Record, method: Record, n_genes: int) -> Iterator[str]
         f"A multivariate {'sparse ' if tuning['l1_ratio'] else ''}group lasso of the region's components on "
         f"its candidates was fitted to {_resamples(settings)}, with a penalty set from permuted data."
     )
+    if shallow := [str(depth) for depth in tuning["shallow_depths"] if depth < settings["components"]]:
+        yield f"The fits were repeated on the first {listed(shallow)} of the components."
     yield (
         f"Candidates that shared a variant, or whose best variants had r² ≥ {method['linked_r2']:g} within "
         f"{method['linked_bases'] / 1e6:g} Mb, formed a locus, whose selection frequency is the share of "

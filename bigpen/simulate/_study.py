@@ -44,7 +44,7 @@ SIZES = {
     "tiny": Size(200, 1500, 2, 50, (12, 14, 10), 600, 4, 2),
     "demo": Size(400, 30_000, 6, 1500, (36, 44, 34), 16_000, 16, 6),
     "adni": Size(373, 564_636, 22, 29_458, (160, 160, 96), 349_182, 106, 12),
-    "biobank": Size(10_000, 500_000, 22, 20_000, (30, 36, 28), 9000, 12, 6),
+    "biobank": Size(10_000, 500_000, 22, 20_000, (28, 32, 26), 6000, 6, 4),
 }
 # Planted in turn: the level that the effect acts in, the number of causal variants, and whether it is focal.
 _KINDS = (

@@ -69,7 +69,9 @@ def test_estimates_match_statsmodels_far_into_the_tail(tmp_path):
         ["t1", "v30", "v31"],
         ["t1", "v33", ""],
     ]
-    fit = smf.ols("y ~ a + b", {"y": traits[:, 1], "a": genotypes[:, 30], "b": genotypes[:, 33]}).fit()
+    fit = smf.ols(
+        "y ~ a + b", pd.DataFrame({"y": traits[:, 1], "a": genotypes[:, 30], "b": genotypes[:, 33]})
+    ).fit()
     assert fit.pvalues["a"] < 1e-100
     np.testing.assert_allclose(
         rows[["beta", "se", "p_nominal"]], np.c_[fit.params, fit.bse, fit.pvalues][1:], rtol=1e-6

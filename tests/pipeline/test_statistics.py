@@ -7,6 +7,7 @@ from scipy.linalg import subspace_angles
 
 import bigpen
 from bigpen.engine.tasks import Engine
+from bigpen.kernels.screening import keep_best
 from bigpen.pipeline import kinship, screen, subspace
 from bigpen.pipeline.calibrate import error_rates
 from bigpen.pipeline.genes import gene_loadings
@@ -110,6 +111,35 @@ def test_scores_equal_the_dense_formula_in_tiles_over_samples(tmp_path, monkeypa
     expected = np.array([z[row.effect][int(row.lead_variant[1:])] for row in loci.itertuples()])
     np.testing.assert_allclose(loci["score"], (expected - 1) / (stats.norm.isf(1 / 2400) - 1), atol=1e-3)
     assert expected.max() == pytest.approx(max(values.max() for values in z.values()))
+
+
+def test_screening_keeps_the_blocks_that_score_best_at_any_depth():
+    random = np.random.default_rng(4)
+    products, loadings = (
+        random.normal(size=(1, 200, 6, 3)).astype("f4"),
+        random.normal(size=(50, 2, 4)).astype("f4"),
+    )
+    depths, blocks = np.array([1, 4, 6]), np.arange(50)
+    centre, width = (random.uniform(1, 3, (3, 3, 3)).astype("f4") for _ in range(2))
+    scores, labels, bins = np.full((3, 5), -np.inf, "f4"), np.full((3, 5), -1), np.full((3, 5), -1)
+    layout = (
+        4 * blocks,
+        np.full(50, 4),
+        0 * blocks,
+        8 * blocks,
+        loadings.ravel(),
+        np.full(50, 2),
+        blocks,
+        blocks // 2,
+    )
+    keep_best(products.reshape(1, 200, 18), *layout, depths, centre, width, scores, labels, bins)
+
+    squares = (np.einsum("bkv,bvcr->bkcr", loadings, products.reshape(50, 4, 6, 3)) ** 2).sum(axis=1)
+    dense = ((np.sqrt(squares.cumsum(axis=1)[:, depths - 1]) - centre[:, 2]) / width[:, 2]).max(axis=1)
+    np.testing.assert_allclose(
+        np.sort(scores), np.sort(dense.reshape(25, 2, 3).max(axis=1).T)[:, -5:], rtol=1e-5
+    )
+    np.testing.assert_allclose(scores, np.take_along_axis(dense.T, labels, axis=1), rtol=1e-5)
 
 
 def test_kinship_matches_the_dense_formula_in_tiles(tmp_path, monkeypatch):
