@@ -231,7 +231,7 @@ def test_blocks_join_up(tmp_path, monkeypatch):
         (b"sample,a\n007,\0\n", "binary data"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save it as .xlsx"),
         ("sample,a\n007,Москва\n".encode("cp1251"), "Save it as UTF-8"),
-        (gzip.compress(b"sample,a\n007,1\n" * 9)[:-9], "truncated"),
+        (gzip.compress(b"sample,a\n007,1\n" * 9, mtime=0)[:-9], "truncated"),
     ],
 )
 @pytest.mark.parametrize("reader", [covariates, traits])
