@@ -66,3 +66,10 @@ def tiny_gwas(tiny_study, inline):
 @pytest.fixture(scope="session")
 def tiny_scan(tiny_study, inline):
     return bigpen.scan(tiny_study, tiny_study.parent / "scan", **SIMULATED_MODEL, client=inline, quiet=True)
+
+
+@pytest.fixture
+def caplog(caplog):
+    """A running cluster silences every handler on Dask's logger, and pytest's is among them."""
+    caplog.handler.setLevel(0)
+    return caplog
