@@ -54,6 +54,8 @@ def keep_best(
         floor[region] = scores[region].min()
     squares, best = np.empty(n_regions, np.float32), np.empty(n_regions, np.float32)
     projected = np.empty((centre.shape[1], n_columns), np.float32)
+    summed = np.empty(n_columns, np.float32)
+    by_component = summed.reshape(n_columns // n_regions, n_regions)
     for block in range(len(first_row)):
         k, rows = size[block], products[effect[block], first_row[block] : first_row[block] + n_rows[block]]
         scale = np.float32(1)
@@ -62,18 +64,21 @@ def keep_best(
         else:
             weights = loadings[loading_start[block] : loading_start[block] + k * n_rows[block]]
             rows = np.dot(weights.reshape(k, n_rows[block]), rows, projected[:k])
-        cube = rows.reshape(k, n_columns // n_regions, n_regions)
+        # Summing over the block first keeps the loops long.
+        for column in range(n_columns):
+            summed[column] = rows[0, column] * rows[0, column]
+        for row in range(1, k):
+            for column in range(n_columns):
+                summed[column] += rows[row, column] * rows[row, column]
         for region in range(n_regions):
             squares[region], best[region] = 0, -np.inf
         for level in range(len(depths)):
-            for row in range(k):
-                for component in range(depths[level - 1] if level else 0, depths[level]):
-                    values = cube[row, component]
-                    for region in range(n_regions):
-                        squares[region] += values[region] * values[region]
-            own_centre, own_width = centre[level, k], width[level, k]
+            for component in range(depths[level - 1] if level else 0, depths[level]):
+                for region in range(n_regions):
+                    squares[region] += by_component[np.uint64(component), region]
             for region in range(n_regions):
-                score = (scale * np.sqrt(squares[region]) - own_centre[region]) / own_width[region]
+                norm, at = scale * np.sqrt(squares[region]), np.uint64(k)
+                score = (norm - centre[level, at, region]) / width[level, at, region]
                 best[region] = score if score > best[region] else best[region]
         n_above = 0
         for region in range(n_regions):
