@@ -9,19 +9,82 @@ from bigpen.arrays import Array
 from bigpen.kernels.jit import kernel
 
 NULL_MEDIAN = 0.45493642311957283  # of a chi-square variable with one degree of freedom
+_ROUNDING = 0.9999
 
 
 @kernel
-def _offer(scores: Array, labels: Array, bins: Array, score: float, label: int, in_bin: int) -> float:
+def _offer(
+    scores: Array, labels: Array, bins: Array, region: int, score: float, label: int, in_bin: int
+) -> float:
     """Enter a block among a region's best, at most one to a bin. Returns the score needed from now on."""
-    slot = int(np.argmin(scores))
-    for other in range(len(scores)):
-        if bins[other] == in_bin:
+    slot, lowest = 0, scores[region, 0]
+    for other in range(scores.shape[1]):
+        if bins[region, other] == in_bin:
             slot = other
+            break
+        if scores[region, other] < lowest:
+            slot, lowest = other, scores[region, other]
     # The margin makes the first of identical variants win, however their products were rounded.
-    if score > scores[slot] + 1e-5:
-        scores[slot], labels[slot], bins[slot] = score, label, in_bin
-    return scores.min()
+    if score > scores[region, slot] + 1e-5:
+        scores[region, slot], labels[region, slot], bins[region, slot] = score, label, in_bin
+    lowest = scores[region, 0]
+    for other in range(scores.shape[1]):
+        lowest = scores[region, other] if scores[region, other] < lowest else lowest
+    return lowest
+
+
+@kernel
+def _set_limits(
+    limits: Array, widest: int, region: int, floor: float, depths: Array, centre: Array, width: Array
+) -> None:
+    """Turn the score that a region's blocks must beat into sums of squares, which need no root to test."""
+    for level in range(len(depths)):
+        for size in range(1, widest + 1):
+            norm = centre[level, size, region] + floor * width[level, size, region]
+            column = (depths[level] - 1) * centre.shape[2] + region
+            limits[size, column] = _ROUNDING * norm * norm if norm > 0 else 0
+
+
+@kernel
+def _squared_components(weights: Array, rows: Array, squares: Array, work: Array) -> None:
+    """Each column's sum of squares in weights @ rows.
+
+    Three components by four rows at a time: for so few components that is twice as fast as BLAS.
+    """
+    size, n_rows = weights.shape
+    zero, first, second, third = np.float32(0), work[0], work[1], work[2]
+
+    def four(component: int, row: int) -> tuple[np.float32, ...]:
+        inside = component < size
+        return (
+            weights[component, row] if inside else zero,
+            weights[component, row + 1] if inside and row + 1 < n_rows else zero,
+            weights[component, row + 2] if inside and row + 2 < n_rows else zero,
+            weights[component, row + 3] if inside and row + 3 < n_rows else zero,
+        )
+
+    for i in range(len(squares)):
+        squares[i] = first[i] = second[i] = third[i] = zero
+    for component in range(0, size, 3):
+        for row in range(0, n_rows, 4):
+            a0, a1, a2, a3 = four(component, row)
+            b0, b1, b2, b3 = four(component + 1, row)
+            c0, c1, c2, c3 = four(component + 2, row)
+            last = n_rows - 1
+            r0, r1, r2, r3 = (
+                rows[row],
+                rows[min(row + 1, last)],
+                rows[min(row + 2, last)],
+                rows[min(row + 3, last)],
+            )
+            for i in range(len(squares)):
+                x0, x1, x2, x3 = r0[i], r1[i], r2[i], r3[i]
+                first[i] += a0 * x0 + a1 * x1 + a2 * x2 + a3 * x3
+                second[i] += b0 * x0 + b1 * x1 + b2 * x2 + b3 * x3
+                third[i] += c0 * x0 + c1 * x1 + c2 * x2 + c3 * x3
+        for i in range(len(squares)):
+            squares[i] += first[i] * first[i] + second[i] * second[i] + third[i] * third[i]
+            first[i] = second[i] = third[i] = zero
 
 
 @kernel
@@ -50,50 +113,44 @@ def keep_best(
     """
     n_regions, n_columns = len(scores), products.shape[2]
     floor = np.empty(n_regions, np.float32)
+    # By a block's size, the sum of squares that it must reach at a depth for a closer look.
+    limits = np.full((centre.shape[1], n_columns), np.inf, np.float32)
+    widest = size.max() if len(size) else 0
     for region in range(n_regions):
         floor[region] = scores[region].min()
-    squares, best = np.empty(n_regions, np.float32), np.empty(n_regions, np.float32)
-    projected = np.empty((centre.shape[1], n_columns), np.float32)
-    summed = np.empty(n_columns, np.float32)
-    by_component = summed.reshape(n_columns // n_regions, n_regions)
+        _set_limits(limits, widest, region, floor[region], depths, centre, width)
+    squares, work = np.empty(n_columns, np.float32), np.empty((3, n_columns), np.float32)
+    # Running sums over components: `through` is `before`, one component on.
+    sums = np.zeros(n_regions + n_columns, np.float32)
+    before, through = sums[:n_columns], sums[n_regions:]
     for block in range(len(first_row)):
-        k, rows = size[block], products[effect[block], first_row[block] : first_row[block] + n_rows[block]]
-        scale = np.float32(1)
+        k, own, row = np.uint64(size[block]), np.uint64(effect[block]), np.uint64(first_row[block])
+        start = loading_start[block]
         if n_rows[block] == 1:
-            scale = abs(loadings[loading_start[block]])
-        else:
-            weights = loadings[loading_start[block] : loading_start[block] + k * n_rows[block]]
-            rows = np.dot(weights.reshape(k, n_rows[block]), rows, projected[:k])
-        # Summing over the block first keeps the loops long.
-        for column in range(n_columns):
-            summed[column] = rows[0, column] * rows[0, column]
-        for row in range(1, k):
             for column in range(n_columns):
-                summed[column] += rows[row, column] * rows[row, column]
-        for region in range(n_regions):
-            squares[region], best[region] = 0, -np.inf
-        for level in range(len(depths)):
-            for component in range(depths[level - 1] if level else 0, depths[level]):
-                for region in range(n_regions):
-                    squares[region] += by_component[np.uint64(component), region]
+                squares[column] = (loadings[start] * products[own, row, column]) ** 2
+        else:
+            weights = loadings[start : start + size[block] * n_rows[block]].reshape(size[block], -1)
+            _squared_components(weights, products[own, row:][: n_rows[block]], squares, work)
+        n_above = np.int32(0)
+        for column in range(n_columns):
+            total = before[column] + squares[column]
+            through[column] = total
+            n_above = np.int32(n_above + (total >= limits[k, column]))
+        for level in range(len(depths) if n_above else 0):
             for region in range(n_regions):
-                norm, at = scale * np.sqrt(squares[region]), np.uint64(k)
-                score = (norm - centre[level, at, region]) / width[level, at, region]
-                best[region] = score if score > best[region] else best[region]
-        n_above = 0
-        for region in range(n_regions):
-            n_above += best[region] > floor[region]
-        if n_above:
-            for region in range(n_regions):
-                if best[region] > floor[region]:
-                    floor[region] = _offer(
-                        scores[region],
-                        labels[region],
-                        bins[region],
-                        best[region],
-                        label[block],
-                        in_bin[block],
-                    )
+                column = np.uint64((depths[level] - 1) * n_regions + region)
+                if through[column] >= limits[k, column]:
+                    best = np.float32(-np.inf)
+                    for at in range(len(depths)):
+                        norm = np.sqrt(through[(depths[at] - 1) * n_regions + region])
+                        score = (norm - centre[at, k, region]) / width[at, k, region]
+                        best = score if score > best else best
+                    if best > floor[region]:
+                        floor[region] = _offer(
+                            scores, labels, bins, region, best, label[block], in_bin[block]
+                        )
+                        _set_limits(limits, widest, region, floor[region], depths, centre, width)
 
 
 @kernel

@@ -23,7 +23,7 @@ GENE_VARIANCE_SHARE = 0.9
 _BIN = 8
 _TASK_OPERATIONS = 3e11
 _TILE_VARIANTS = 2048
-_TILE_COLUMNS = 400
+_TILE_COLUMNS = 384
 
 BLOCK = np.dtype(
     [
@@ -151,8 +151,13 @@ def _screen(shared: Screening, task: tuple[int, slice]) -> Arrays:
     ]
     n_components = np.tile(responses.n_components, responses.n_replicates)
     height, n_units = _tile_shape(job, responses.width)
-    # Groups of even size keep the last product as efficient as the others.
-    groups = spans(responses.n_units, -(-responses.n_units // -(-responses.n_units // n_units)))
+    groups = spans(responses.n_units, n_units)
+
+    def read_right(units: slice) -> Array:
+        return responses.read(units).transpose(1, 0, 2).reshape(-1, len(job.cohort))
+
+    fits = 4 * responses.n_units * responses.width * len(job.cohort) <= job.task_bytes // 10
+    held = [read_right(units) for units in groups] if fits else []
     seen: list[Array] = []
     loadings: list[Array] = []
     n_tested = 0
@@ -177,8 +182,8 @@ def _screen(shared: Screening, task: tuple[int, slice]) -> Arrays:
             loadings.append(own_loadings)
         pieces = list(tile.genotypes.pieces()) if len(job.cohort) <= 2 * SEGMENT_SAMPLES else None
         buffer = np.empty(len(effects) * len(tile.genotypes) * n_units * responses.width, np.float32)
-        for units in groups:
-            right = responses.read(units).transpose(1, 0, 2).reshape(-1, len(job.cohort))
+        for index, units in enumerate(groups):
+            right = held[index] if held else read_right(units)
             out = buffer[: len(effects) * len(tile.genotypes) * len(right)].reshape(
                 len(effects), -1, len(right)
             )
