@@ -1,4 +1,4 @@
-"""Check that the solver's loops over samples compile to vector instructions: python -m benchmarks.vectorised
+"""Check that the hot loops compile to vector instructions: python -m benchmarks.vectorised
 
 Exits with an error if one does not. Kernels are compiled afresh, as cached ones keep no assembly.
 """
@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from benchmarks.common import print_table
-from bigpen.kernels import descent, products
+from bigpen.kernels import descent, pairs, products, resampled, screening
 from bigpen.solver.penalties import Groups, Penalty
 
 # Packed multiplications on x86 and on ARM.
@@ -33,6 +33,9 @@ def main() -> None:
     blocks = Penalty.build((1, 4), l1=1.0, groups=Groups.from_codes(row // 2)).blocks
     grams = descent.block_grams(columns, row, blocks)
     buffers = np.zeros(4, bool), np.empty((4, 64)), np.empty((4, 1))
+    work, bits = np.zeros((3, 64), np.float32), np.zeros((1, 64), np.int32)
+    grams_inverse, used = np.zeros((4, 1, 1), np.float32), np.zeros(4, np.uint64)
+    tallies = bits, bits[0], bits.astype(np.int64), bits, bits, np.zeros(256, np.int64)
     cases = [
         ("float64", descent.dot, (columns, 0, residual, 0)),
         ("float64", descent.subtract_row, (residual, 0, 1.0, columns, 0)),
@@ -47,6 +50,10 @@ def main() -> None:
         ("float32", products.correlate, (single, row, trait, single[:1])),
         ("float64", products.combine, (columns, row, trait, np.ones(4), 1)),
         ("float32", products.combine, (single, row, trait, np.ones(4, np.float32), 1)),
+        ("float32", screening._squared_components, (single[:2, :4].copy(), single, work[0].copy(), work)),
+        ("float32", resampled._correlate, (single, work, np.zeros((4, 3), np.float32))),
+        ("float32", resampled._combine, (single, np.ones((4, 3), np.float32), work, used)),
+        ("float32", pairs.reduce_pairs, (single[None], work[0], grams_inverse, *tallies)),
     ]
     rows = [
         (kernel.__name__, kind, packed_instructions(kernel, arguments)) for kind, kernel, arguments in cases

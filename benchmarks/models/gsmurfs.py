@@ -56,7 +56,7 @@ def main():
     (X, Y, genes), rows = simulate(), []
     for alphas in [(0.45, 0.12), (0.25, 0.1), (0.1, 0.08)]:
         model = GSMuRFS(*alphas, groups=genes, standardize=False)
-        ours = median_seconds(lambda model=model: model.fit(X, Y))
+        ours = median_seconds(lambda model=model: model.fit(X, Y), repeats=7)
         target = objective(X, Y, model.coef_.T, genes, *alphas) * (1 + CLOSE)
         theirs, steps, reached = reweight(X, Y, genes, *alphas, target)
         ratio = f"{'' if reached else 'over '}{theirs / ours:.0f}"

@@ -60,11 +60,12 @@ def main():
         loose, tight = run_adelie(columns, sample.exposure - sample.exposure.mean(), sample.y)
     except PeerUnavailable as reason:
         raise SystemExit(str(reason)) from reason
+    splines = median_seconds(lambda: Sail()._problem(sample.X, sample.y, sample.exposure))
     for heredity in ("strong", "weak"):
         for tol, peers in [(Sail().tol, [loose, tight]), (loose[1], [loose])]:
             model = Sail(heredity=heredity, standardize=False, tol=tol)
             accuracy = max(certificate.kkt_residual for certificate in path(model, sample).certificates)
-            ours = median_seconds(lambda model=model: path(model, sample), repeats=1)
+            ours = median_seconds(lambda model=model: path(model, sample))
             rows += [
                 (
                     heredity,
@@ -78,6 +79,7 @@ def main():
             ]
     header = ["heredity", "Sail with its splines (s)", "accuracy", "adelie (s)", "accuracy"]
     print_table([*header, "ratio (goal: at most 3)"], rows)
+    print(f"Of Sail's time, {splines:.2f} s builds the splines, which adelie is given.")
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ PAPER = {
         "8.3/50.5 11.8/11.8 11.9/12.0 11.9/15.9",
     ]),
 }  # fmt: skip
-SETTINGS = {"groups": GENES, "cohort_weighting": "published", "n_alphas": 25, "tol": 1e-2}
+SETTINGS = {"groups": GENES, "cohort_weighting": "published", "n_alphas": 25, "tol": 1e-3}
 
 
 def selections(model):
@@ -54,7 +54,8 @@ def selections(model):
 def replicate(correlation, n_shared, noise, seed, sizes):
     """Per method: true positives and size by BIC, and true positives where the path is nearest to `sizes`.
 
-    Then true positives and size by cross-validation, for the first of GAMMAS.
+    Then true positives and size for the first of GAMMAS: by a BIC that counts every coefficient, and by
+    cross-validation.
     """
     X, y, effects = three_subtypes(correlation, n_shared, noise, np.random.default_rng([n_shared, seed]))
     cohort, truth = y["cohort"].to_numpy(), effects > 0
@@ -68,6 +69,10 @@ def replicate(correlation, n_shared, noise, seed, sizes):
             [path[np.abs(path.sum(axis=(1, 2)) - size / len(fits)).argmin()] for path in paths]
         )
         counts += [chosen[truth].sum(), chosen.sum(), nearest[truth].sum(), nearest.sum()]
+    path = joint[0][0].path_
+    strict = path["criterion"] + np.log(len(X)) / len(X) * (path["n_nonzero"] - path["df"])
+    chosen = selections(joint[0][0])[strict.argmin()]
+    counts += [chosen[truth].sum(), chosen.sum()]
     chosen = IntegrativeAFT(criterion="cv", **SETTINGS).fit(X, y, cohort=cohort).group_norms_ > 0
     return [*counts, chosen[truth].sum(), chosen.sum()]
 
@@ -86,13 +91,22 @@ def tables(replicates, noise, correlations):
                 for a, b in counts.T.reshape(-1, 2, replicates)
             ]
             for k, method in enumerate(["group lasso per cohort", *(f"gamma = {gamma}" for gamma in GAMMAS)]):
-                by_cv = ours[-1] if k == 1 else ""
+                further = ours[-2:] if k == 1 else ["", ""]
                 rows.append(
-                    [table, correlation, method, " of ".join(papers[k]), *ours[2 * k : 2 * k + 2], by_cv]
+                    [table, correlation, method, " of ".join(papers[k]), *ours[2 * k : 2 * k + 2], *further]
                 )
     print(f"True positives (of 12) among the selected; noise of standard deviation {noise}\n")
     print_table(
-        ["table", "correlation", "method", "paper", "by BIC", "at the paper's size", "by cross-validation"],
+        [
+            "table",
+            "correlation",
+            "method",
+            "paper",
+            "by BIC",
+            "at the paper's size",
+            "counting coefficients",
+            "by cross-validation",
+        ],
         rows,
     )
 
@@ -122,7 +136,7 @@ def breast_cancer():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=10, help="the paper has 100")
+    parser.add_argument("--replicates", type=int, default=30, help="the paper has 100")
     parser.add_argument("--noise", type=float, default=0.5, help="the errors' standard deviation")
     parser.add_argument("--all-correlations", action="store_true", help="all six rows of each table")
     parser.add_argument("--only", choices=["tables", "real"])

@@ -102,7 +102,7 @@ def pbc():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=32, help="the thesis has 200")
+    parser.add_argument("--replicates", type=int, default=100, help="the thesis has 200")
     parser.add_argument("--only", choices=["tables", "pbc"])
     arguments = parser.parse_args()
     if arguments.replicates < 2:

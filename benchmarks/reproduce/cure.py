@@ -72,19 +72,22 @@ def tables(replicates):
     print_table(HEADER, zip(MEASURES, *columns, strict=True))
 
 
-def best_on_path(replicates):
+def best_on_path(replicates, block):
     """Whether any penalty selects as well as the thesis reports, were the truth known to choose it."""
     columns = []
     for (correlation, l1_ratio), papers in THESIS.items():
         fewest = []
         for seed in range(replicates):
-            data = longitudinal_cure(500, correlation, np.random.default_rng([round(10 * correlation), seed]))
+            random = np.random.default_rng([round(10 * correlation), seed])
+            data = longitudinal_cure(500, correlation, random, block)
             problem = CureModel(l1_ratio=l1_ratio, alpha_min_ratio=0.1, tol=1e-2)._problem(*data)
             wrong = (problem.fit(problem.grid()).coef.toarray() != 0) != (np.r_[INCIDENCE, LATENCY] != 0)
             fewest.append(wrong.reshape(len(wrong), 2, -1).sum(axis=2).min(axis=0))
         pairs = zip(np.transpose(fewest), (sum(papers[:2]), sum(papers[2:4])), strict=True)
         columns.append([f"{mean_and_error(ours, 1)} / {theirs:.1f}" for ours, theirs in pairs])
-    names = [f"{part}: missed + false, best on the path" for part in ("incidence", "latency")]
+    names = [
+        f"{part}: missed + false, best on the path, runs of {block}" for part in ("incidence", "latency")
+    ]
     print_table(HEADER, zip(names, *columns, strict=True))
 
 
@@ -125,7 +128,7 @@ def real_data():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=3, help="the thesis has 100")
+    parser.add_argument("--replicates", type=int, default=10, help="the thesis has 100")
     parser.add_argument("--only", choices=["tables", "path", "real"])
     arguments = parser.parse_args()
     if arguments.replicates < 2:
@@ -134,7 +137,8 @@ def main():
     if arguments.only in (None, "tables"):
         tables(arguments.replicates)
     if arguments.only in (None, "path"):
-        best_on_path(arguments.replicates)
+        for block in (1000, 20):
+            best_on_path(arguments.replicates, block)
     if arguments.only in (None, "real"):
         real_data()
 

@@ -45,7 +45,7 @@ def ovarian():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=4)
+    parser.add_argument("--replicates", type=int, default=20)
     parser.add_argument("--columns", type=int, default=1000)
     options = parser.parse_args()
     runs = np.array([replicate(seed, options.columns) for seed in range(options.replicates)])

@@ -8,8 +8,8 @@ from sklearn.linear_model import lasso_path
 
 from benchmarks.common import mean_and_error, print_table, public_data
 from bigpen import Sail
-from bigpen.models.expansion import expand
 from bigpen.models.interactions import predict_effects
+from bigpen.models.terms import expand_all
 from bigpen.simulate._papers.sail import SCENARIOS, simulate
 from bigpen.solver.designs import MatrixDesign
 
@@ -35,7 +35,7 @@ def fit_sail(sample, weights=None, **settings):
     """The test error and each effect's norm. As in the paper, a validation set chooses the penalty."""
     model = Sail(weights=weights, standardize=False, n_alphas=25, tol=1e-2, **settings)
     problem = model._problem(sample.X[TRAIN], sample.y[TRAIN], sample.exposure[TRAIN])
-    path, design = problem.fit(problem.grid()), expand(MatrixDesign(sample.X), model.basis_)
+    path, design = problem.fit(problem.grid()), expand_all(MatrixDesign(sample.X), model.basis_)
     effects = predict_effects(design, path.coef, path.center, sample.exposure - path.exposure_center)
     point, error = judge(sample, effects + path.free_coef[:, 0])
     return error, problem.sizes(path.fits[point])
@@ -54,6 +54,7 @@ def compare(sample):
     with np.errstate(divide="ignore"):
         fits["adaptive"] = fit_sail(sample, weights=1 / fits["sail"][1])
     fits |= {"weak": fit_sail(sample, heredity="weak"), "linear": fit_sail(sample, basis="linear")}
+    fits["weak, a = 0.8"] = fit_sail(sample, heredity="weak", interaction_ratio=0.8)
     return {
         name: (error, np.mean(norms[sample.truth] > 0), np.sum(norms[~sample.truth] > 0))
         for name, (error, norms) in fits.items()
@@ -76,7 +77,7 @@ def example():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=5)
+    parser.add_argument("--replicates", type=int, default=12)
     seeds = range(parser.parse_args().replicates)
     runs = {
         scenario: [compare(simulate(scenario, np.random.default_rng([seed, index]), 1200)) for seed in seeds]

@@ -62,7 +62,7 @@ EventCode = Annotated[
     option(OUTCOME, "For other codings: the codes that mean an event. The rest are censored.", "A,B"),
 ]
 
-GROUP_FILE = "GMT, or a table with the columns feature and group"
+GROUP_FILE = "GMT, or a table with the columns predictor and group"
 Groups = Annotated[
     str | None, option(MODEL, f"Groups of predictors: {GROUP_FILE} (default: a STUDY's genes).", "FILE|none")
 ]

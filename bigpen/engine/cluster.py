@@ -24,9 +24,9 @@ from bigpen.engine.budget import (
     parse_memory,
     share_locally,
 )
-from bigpen.engine.progress import log
 from bigpen.engine.tasks import Engine, as_engine
 from bigpen.errors import InputError, require
+from bigpen.io.notes import log
 from bigpen.version import __version__
 
 LOOPBACK = "127.0.0.1"

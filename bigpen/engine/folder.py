@@ -12,8 +12,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from bigpen.engine.meter import measure
-from bigpen.engine.progress import log
 from bigpen.errors import InputError, require
+from bigpen.io.notes import log
 from bigpen.io.record import RECORD, WORK, find_record, write_json
 from bigpen.io.stores import FORMAT_VERSION
 from bigpen.version import __version__

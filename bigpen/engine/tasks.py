@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from bigpen.engine import checkpoints
-from bigpen.engine.progress import log, progress_bar
+from bigpen.engine.progress import progress_bar
 from bigpen.errors import require
+from bigpen.io.notes import log
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")

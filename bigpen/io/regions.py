@@ -3,16 +3,13 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
-
-from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.io.notes import Counts, note, quoted, some, warn_of_lookalikes
-from bigpen.io.table import read_table
+from bigpen.io.table import header_key, read_table
 from bigpen.io.text import plain_suffix, read_rows
 
-_MEMBER = ("trait", "trait_id", "phenotype", "phenotype_id", "feature", "gene", "gene_id")
-_SET = ("region", "region_id", "group", "set", "pathway")
+_MEMBER = ("trait", "trait_id", "phenotype", "phenotype_id", "feature", "variant", "gene", "gene_id")
+_SET = ("region", "region_id", "group", "set", "pathway", "gene")
 
 
 def read_gmt(path: Path) -> dict[str, list[str]]:
@@ -31,35 +28,44 @@ def read_gmt(path: Path) -> dict[str, list[str]]:
     return sets
 
 
-def read_sets(path: str | Path) -> dict[str, list[str]]:
-    """The members of each set in a .gmt file or a `trait, region` table."""
+def read_sets(path: str | Path, member: str = "trait", kind: str = "region") -> dict[str, list[str]]:
+    """The members of each set in a .gmt file or a table whose columns are best named `member` and `kind`."""
     if plain_suffix(Path(path)) == ".gmt":
         return read_gmt(Path(path))
-    table = read_table(path, _MEMBER + _SET)
-    members, names = table.names(table.column(*_MEMBER)), table.cells[:, table.column(*_SET)]
+    table = read_table(path, (member, *_MEMBER, *_SET))
+    column = table.column(member, *_MEMBER)
+    # A gene is a member beside a pathway, and a set beside a variant.
+    words = [word for word in (kind, *_SET) if header_key(word) != header_key(table.columns[column])]
+    members, names = table.names(column), table.cells[:, table.column(*words)]
     sets: dict[str, list[str]] = {}
-    for member, name in zip(members.tolist(), names.tolist(), strict=True):
+    for each, name in zip(members.tolist(), names.tolist(), strict=True):
         if name:
-            sets.setdefault(name, []).append(member)
+            sets.setdefault(name, []).append(each)
     warn_of_lookalikes(str(path), sets)
     return sets
 
 
+def by_index(sets: Mapping[str, Sequence[str]], names: Sequence[str]) -> dict[str, list[int]]:
+    """Each set's members as ascending indices into `names`, for the sets that have any."""
+    index_of = {name: index for index, name in enumerate(names)}
+    found = {name: sorted({index_of[each] for each in sets[name] if each in index_of}) for name in sets}
+    return {name: members for name, members in found.items() if members}
+
+
 def index_sets(
-    path: str | Path, sets: Mapping[str, Sequence[str]], traits: Sequence[str], counts: Counts
-) -> dict[str, Array]:
-    """The ascending indices in `traits` of each set's members, for the sets that have any."""
-    index_of = {name: index for index, name in enumerate(traits)}
-    listed = dict.fromkeys(member for members in sets.values() for member in members)
-    absent = [member for member in listed if member not in index_of]
+    path: str | Path, names: Sequence[str], counts: Counts, member: str = "trait", kind: str = "region"
+) -> dict[str, list[int]]:
+    """The sets in a file, as `by_index` gives them. `member` and `kind` word the messages and counts."""
+    sets = read_sets(path, member, kind)
+    found = by_index(sets, names)
+    listed = dict.fromkeys(each for members in sets.values() for each in members)
     require(
-        len(absent) < len(listed),
-        f"{path} names none of the traits: it has {some(listed) or 'no members'} against {some(traits)}. "
+        found,
+        f"{path} names none of the {member}s: it has {some(listed) or 'no members'} against {some(names)}. "
         "Use the same names in both.",
     )
-    found = {name: {index_of[each] for each in members if each in index_of} for name, members in sets.items()}
-    empty = [name for name, members in found.items() if not members]
-    note(counts, "region_members_not_among_the_traits", len(absent), absent)
-    note(counts, "regions_dropped_as_empty", len(empty), empty)
-    note(counts, "traits_in_no_region", len(traits) - (len(listed) - len(absent)))
-    return {name: np.array(sorted(members)) for name, members in found.items() if members}
+    absent, empty = sorted(listed.keys() - set(names)), [name for name in sets if name not in found]
+    note(counts, f"{kind}_members_not_among_the_{member}s", len(absent), absent)
+    note(counts, f"{kind}s_dropped_as_empty", len(empty), empty)
+    note(counts, f"{member}s_in_no_{kind}", len(names) - (len(listed) - len(absent)))
+    return found

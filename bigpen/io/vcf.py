@@ -222,8 +222,8 @@ class VcfFile(GenotypeFile):
     def check_surveyed(self, counts: Mapping[str, float]) -> None:
         require(
             not self._windows or self._n_indexed == counts["vcf_records"],
-            f"The index of {self.path} lists {self._n_indexed} records, and {counts['sites']} were found. "
-            "Declare every contig in the header and index the file again, or remove the index.",
+            f"The index of {self.path} lists {self._n_indexed} records, and {counts['vcf_records']} were "
+            "found. Declare every contig in the header and index the file again, or remove the index.",
         )
         require(
             counts["sites_without_genotypes"] < max(1, counts["vcf_records"]),

@@ -9,6 +9,7 @@ from bigpen.kernels.proximal import penalty_value, shrink_block, shrink_span, so
 
 ANDERSON_DEPTH = 5
 _INNER_STEPS = 30
+_WIDE_BLOCK = 12  # columns from which BLAS is the faster
 Grams = tuple[Array, Array, Array, Array, Array]
 
 
@@ -88,7 +89,10 @@ def block_grams(columns: Array, row: Array, blocks: Blocks) -> Grams:
     for block in range(n_blocks):
         first, size = blocks.start[block], width[block]
         gram = grams[gram_start[block] : gram_start[block + 1]].reshape(size, size)
-        for a in range(size):
+        if size >= _WIDE_BLOCK:
+            gathered = columns[distinct[first : first + size]]
+            np.dot(gathered, gathered.T, gram)
+        for a in range(size if size < _WIDE_BLOCK else 0):
             for b in range(a + 1):
                 gram[a, b] = gram[b, a] = dot(columns, distinct[first + a], columns, distinct[first + b])
         diagonal = bound = 0.0

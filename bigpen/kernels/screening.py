@@ -9,12 +9,12 @@ from bigpen.arrays import Array
 from bigpen.kernels.jit import kernel
 
 NULL_MEDIAN = 0.45493642311957283  # of a chi-square variable with one degree of freedom
-_ROUNDING = 0.9999
+_ROUNDING = 0.9999  # keeps a limit under the exact one
 
 
 @kernel
 def _offer(
-    scores: Array, labels: Array, bins: Array, region: int, score: float, label: int, in_bin: int
+    scores: Array, labels: Array, bins: Array, region: int, score: np.float32, label: int, in_bin: int
 ) -> float:
     """Enter a block among a region's best, at most one to a bin. Returns the score needed from now on."""
     slot, lowest = 0, scores[region, 0]
@@ -139,8 +139,8 @@ def keep_best(
             n_above = np.int32(n_above + (total >= limits[k, column]))
         for level in range(len(depths) if n_above else 0):
             for region in range(n_regions):
-                column = np.uint64((depths[level] - 1) * n_regions + region)
-                if through[column] >= limits[k, column]:
+                place = np.uint64((depths[level] - 1) * n_regions + region)
+                if through[place] >= limits[k, place]:
                     best = np.float32(-np.inf)
                     for at in range(len(depths)):
                         norm = np.sqrt(through[(depths[at] - 1) * n_regions + region])

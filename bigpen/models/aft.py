@@ -9,13 +9,13 @@ from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
-from bigpen.engine.progress import log
 from bigpen.engine.tasks import as_engine
-from bigpen.errors import DataWarning, InputError, require
+from bigpen.errors import DataWarning, InputError, check_number, require
+from bigpen.io.notes import log
 from bigpen.models.aft_cohorts import MeasuredColumns, cohort_codes, design_with_gaps
 from bigpen.models.aft_problem import AftPath, AftProblem
 from bigpen.models.aft_validation import Validation, check_split
-from bigpen.models.arguments import as_covariates, as_covering_groups, check_choice, check_number
+from bigpen.models.arguments import as_covariates, as_covering_groups, check_choice
 from bigpen.models.base import CROSS_VALIDATION, PathEstimator
 from bigpen.models.survival import as_outcome, concordance
 from bigpen.models.views import read_columns
@@ -197,7 +197,7 @@ class IntegrativeAFT(PathEstimator):
         Each split picks its own alpha by BIC, unless `alpha` is given, so that the held-out samples have no
         say in it. With a Dask `client`, each split is a task.
         """
-        check_number("n_splits", n_splits, 1, integer=True)
+        check_number("n_splits", n_splits, 1, whole=True)
         require(
             self.alpha is not None or self.criterion == "bic",
             'validate tunes each split by BIC. Set criterion="bic", or give alpha.',

@@ -1,7 +1,6 @@
 """The multi-cohort accelerated failure time model bound to its data."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from bigpen.models.aft_cohorts import gene_components, gene_copies
 from bigpen.models.linear import PathSettings, multiply
 from bigpen.models.survival import Outcome, kaplan_meier_weights
 from bigpen.models.views import take_rows
-from bigpen.selection.problem import FittedPath
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.composed_designs import BlockDiagonalDesign, LoadedDesign
 from bigpen.solver.designs import MatrixDesign, StandardizedDesign
 from bigpen.solver.losses import SquaredLoss
@@ -47,7 +46,7 @@ class _Stacked:
 
 
 @dataclass
-class AftProblem:
+class AftProblem(Assembling[_Stacked]):
     design: MatrixDesign
     outcome: Outcome
     cohort: Array
@@ -67,6 +66,10 @@ class AftProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return self.measured.shape
 
+    @property
+    def n_units(self) -> int:
+        return len(self.measured) * len(self.genes)
+
     def sample_weights(self, counts: Array) -> Array:
         """Kaplan–Meier weights within each cohort, times the cohort's own weight."""
         weights = np.zeros(len(counts))
@@ -82,7 +85,8 @@ class AftProblem:
             weights[members] = factor * kaplan_meier_weights(self.outcome[members], counts[members])
         return weights
 
-    def _stack(self, counts: Array) -> _Stacked:
+    def _assemble(self, counts: Array | None) -> _Stacked:
+        counts = np.ones(len(self.cohort)) if counts is None else counts
         self.outcome.require_events(counts)
         settings, weights = self.settings, self.sample_weights(counts)
         cohorts, (n_cohorts, n_columns) = np.unique(self.cohort[weights > 0]), self.measured.shape
@@ -120,21 +124,11 @@ class AftProblem:
         bridge = Bridge(BlockDiagonalDesign(parts), loss, free, sizes, gene, gamma, tol, settings.max_iter)
         return _Stacked(bridge, float(weights.sum()), cohorts, block, sparse.vstack(to_coef, "csr"), means)
 
-    @cached_property
-    def _whole(self) -> _Stacked:
-        """Shared by `grid` and the fit that follows it, to save passes over X."""
-        return self._stack(np.ones(len(self.cohort)))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
-
     def grid(self) -> Array:
         return self.settings.grid(lambda: self._whole.bridge.solver.alpha_max() * self._whole.mass)
 
     def fit(self, grid: Array, counts: Array | None = None) -> AftPath:
-        stacked = self._whole if counts is None else self._stack(counts)
-        if counts is None:
-            del self._whole
+        stacked = self._take(counts)
         (n_events, width), mass = stacked.bridge.design.shape, stacked.mass
         fits: list[BridgeFit] = []
         for fit in stacked.bridge.fits(grid / mass):

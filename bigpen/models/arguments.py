@@ -1,7 +1,6 @@
 """Check what users pass to estimators, before any kernel runs."""
 
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,6 @@ from bigpen.arrays import Array
 from bigpen.errors import InputError, require
 from bigpen.solver.designs import MatrixDesign
 from bigpen.solver.penalties import Groups
-
-
-def check_number(name: str, value: Any, low: float, high: float = np.inf, *, integer: bool = False) -> None:
-    """Require a finite number within [low, high]."""
-    kind, noun = (Integral, "an integer") if integer else (Real, "a number")
-    limits = f"between {low} and {high}" if np.isfinite(high) else f"of at least {low}"
-    valid = isinstance(value, kind) and np.isfinite(float(value)) and low <= float(value) <= high
-    require(valid, f"{name} must be {noun} {limits}, not {value!r}.")
 
 
 def check_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:

@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
 from bigpen.engine.tasks import as_engine
-from bigpen.errors import require
-from bigpen.models.arguments import as_covariates, as_design, check_choice, check_number
+from bigpen.errors import check_number, require
+from bigpen.models.arguments import as_covariates, as_design, check_choice
 from bigpen.models.linear import PathSettings, multiply
 from bigpen.selection.cross_validation import cross_validate
 from bigpen.selection.problem import FittedPath, Problem
@@ -52,10 +52,10 @@ class PathEstimator(BaseEstimator):
         if alpha is not None:
             check_number("alpha", alpha, 0)
         check_choice("criterion", self.criterion, self._criteria)
-        check_number("n_alphas", self.n_alphas, 2, integer=True)
+        check_number("n_alphas", self.n_alphas, 2, whole=True)
         check_number("alpha_min_ratio", self.alpha_min_ratio, 1e-12, 1)
         check_number("tol", self.tol, 1e-15, 1)
-        check_number("max_iter", self.max_iter, 1, integer=True)
+        check_number("max_iter", self.max_iter, 1, whole=True)
         return PathSettings(
             alpha, self.n_alphas, self.alpha_min_ratio, bool(self.standardize), self.tol, self.max_iter
         )
@@ -63,7 +63,7 @@ class PathEstimator(BaseEstimator):
     def _folds(self, strata: Array) -> Array:
         """`cv` is a number of folds, or each sample's fold."""
         if np.ndim(self.cv) == 0:
-            check_number("cv", self.cv, 2, integer=True)
+            check_number("cv", self.cv, 2, whole=True)
             return fold_labels(self.cv, strata, as_seed(self.random_state))
         folds, labels = pd.factorize(np.asarray(self.cv).ravel(), sort=True)
         require(

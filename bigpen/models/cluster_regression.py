@@ -118,6 +118,10 @@ class ClusterProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return (1 + 2 * len(self.columns),)
 
+    @property
+    def n_units(self) -> int:
+        return 1 + (1 + self.interactions) * self._whole.loadings.shape[0]
+
     @cached_property
     def _whole(self) -> Summaries:
         return self.reduction.summarize(self.columns, self.exposure == 1)
@@ -152,8 +156,7 @@ class ClusterProblem:
         """This problem at the last alpha that selects at most √(0.8·k) of its k features."""
         regression = self._penalized(None)[1]
         path = regression.fit(regression.grid())
-        n_features = 1 + (1 + self.interactions) * self._whole.loadings.shape[0]
-        too_many = np.r_[np.diff(path.coef.indptr) > np.sqrt(0.8 * n_features), True]
+        too_many = np.r_[np.diff(path.coef.indptr) > np.sqrt(0.8 * self.n_units), True]
         alpha = path.grid[min(max(1, int(too_many.argmax()) - 1), len(path.grid) - 1)]
         return replace(self, settings=replace(self.settings, alpha=float(alpha)))
 

@@ -9,8 +9,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
-from bigpen.engine.progress import log
-from bigpen.errors import require
+from bigpen.errors import check_number, require
+from bigpen.io.notes import log
 from bigpen.models.arguments import (
     as_covariates,
     as_covering_groups,
@@ -18,14 +18,13 @@ from bigpen.models.arguments import (
     as_indices,
     as_weights,
     check_choice,
-    check_number,
 )
 from bigpen.models.base import CROSS_VALIDATION, PathEstimator
 from bigpen.models.cox_inference import active_sets, information
 from bigpen.models.cox_problem import CoxPath, CoxProblem
-from bigpen.models.cox_terms import Terms
 from bigpen.models.linear import multiply
 from bigpen.models.survival import as_outcome, concordance
+from bigpen.models.terms import Terms
 from bigpen.selection.problem import FittedPath
 from bigpen.solver.working_set import MAX_ITER, TOL
 
@@ -118,14 +117,14 @@ class GroupCox(PathEstimator):
         check_choice("ties", self.ties, ("efron", "breslow"))
         check_choice("adaptive", self.adaptive, (None, "tuned", "path", "unpenalized"))
         check_choice("cv_loss", self.cv_loss, ("verweij", "fold"))
-        check_number("n_basis", self.n_basis, 3, integer=True)
+        check_number("n_basis", self.n_basis, 3, whole=True)
         design = as_design(self, X, reset=True)
         (n_samples, n_columns), names = design.shape, getattr(self, "feature_names_in_", None)
         outcome, free = as_outcome(y, n_samples), as_covariates(covariates, n_samples)
         outcome.require_events()
         self.group_names_, groups = as_covering_groups("groups", self.groups, n_columns, names)
         weights = as_weights("weights", self.weights, np.ones(len(groups)), self.group_names_)
-        self.terms_ = Terms.fit(design, self._splined(n_columns, names), self.n_basis)
+        self.terms_ = Terms.fit(design, self._splined(n_columns, names), self.n_basis, degree=3)
         groups = self.terms_.expand_groups(groups)
         order = np.argsort(groups.member, kind="stable")
         problem = CoxProblem(

@@ -1,7 +1,6 @@
 """The group lasso Cox model bound to its data."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +9,7 @@ from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.models.linear import PathSettings, multiply
 from bigpen.models.survival import Outcome
-from bigpen.selection.problem import FittedPath
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.composed_designs import LoadedDesign, copies
 from bigpen.solver.cox_loss import CoxLoss
 from bigpen.solver.designs import Design, MatrixDesign, StandardizedDesign
@@ -30,7 +29,7 @@ class CoxPath(FittedPath):
 
 
 @dataclass
-class CoxProblem:
+class CoxProblem(Assembling[tuple[Array, CoxLoss, Solver, Array]]):
     """Each group has its own *copy* of its terms, so that groups which share terms do not overlap."""
 
     design: MatrixDesign  # samples × terms
@@ -52,6 +51,10 @@ class CoxProblem:
     @property
     def coef_shape(self) -> tuple[int, ...]:
         return (self.design.shape[1],)
+
+    @property
+    def n_units(self) -> int:
+        return len(self.weights)
 
     @property
     def _has_unpenalized_fit(self) -> bool:
@@ -81,7 +84,7 @@ class CoxProblem:
         design = MatrixDesign(plain.design.columns(kept).T)
         return self._solver(design, loss, self.group[kept], weights, False), kept
 
-    def _prepare(self, counts: Array | None) -> tuple[Array, CoxLoss, Solver, Array]:
+    def _assemble(self, counts: Array | None) -> tuple[Array, CoxLoss, Solver, Array]:
         """The terms' inverse scales, the loss, a solver, and the copies that it covers."""
         self.outcome.require_events(counts)
         first_alpha = self.settings.alpha if self.adaptive in (None, "path") else self.pilot_alpha
@@ -100,14 +103,6 @@ class CoxProblem:
             solver, kept = self._reweighted(solver, loss, solver.solve(self.pilot_alpha))
         return standardized.inverse_scale, loss, solver, kept
 
-    @cached_property
-    def _whole(self) -> tuple[Array, CoxLoss, Solver, Array]:
-        """Shared by `grid` and the fit that follows it, to save passes over X."""
-        return self._prepare(None)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
-
     def grid(self) -> Array:
         settings = self.settings
         if settings.alpha is not None:
@@ -117,9 +112,7 @@ class CoxProblem:
         return alpha_grid(self._whole[2].alpha_max(), settings.n_alphas, ratio)
 
     def fit(self, grid: Array, counts: Array | None = None) -> CoxPath:
-        inverse_scale, loss, solver, kept = self._whole if counts is None else self._prepare(counts)
-        if counts is None:
-            del self._whole
+        inverse_scale, loss, solver, kept = self._take(counts)
         n_events = int(np.count_nonzero(loss.events))
 
         def saturated(solution: Solution) -> bool:

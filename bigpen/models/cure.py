@@ -11,9 +11,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array
-from bigpen.engine.progress import log
-from bigpen.errors import DataWarning, InputError, require
-from bigpen.models.arguments import as_covariates, as_design, as_weights, check_number
+from bigpen.errors import DataWarning, InputError, check_number, require
+from bigpen.io.notes import log
+from bigpen.models.arguments import as_covariates, as_design, as_weights
 from bigpen.models.base import PathEstimator
 from bigpen.models.cure_intervals import Scans, interval_of, interval_starts, merge_thin
 from bigpen.models.cure_problem import CureData, CureProblem, mean_losses
@@ -139,7 +139,7 @@ class CureModel(PathEstimator):
             if alpha is not None:
                 check_number(name, alpha, 0)
         check_number("l1_ratio", self.l1_ratio, 0.001, 1)
-        check_number("min_events", self.min_events, 1, integer=True)
+        check_number("min_events", self.min_events, 1, whole=True)
         first_scan, matrix = self._first_scan(X, reset=True)
         outcome = as_outcome(y, first_scan.shape[0])
         outcome.require_events()

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from bigpen.arrays import Array
-from bigpen.errors import DataWarning, InputError, require
-from bigpen.models.arguments import check_number
+from bigpen.errors import DataWarning, InputError, check_number, require
 from bigpen.models.survival import Outcome
 from bigpen.models.views import View, read_columns
 
@@ -31,7 +30,7 @@ def interval_starts(intervals: Any, outcome: Outcome, n_scans: int | None) -> Ar
     if np.ndim(intervals) == 0:
         require(n_scans is None, "When X varies in time, intervals must list the time at which each starts.")
         count = _DEFAULT_INTERVALS if intervals is None else intervals
-        check_number("intervals", count, 2, integer=True)
+        check_number("intervals", count, 2, whole=True)
         times = outcome.time[outcome.event]
         # The open interval gets the last event time alone, as whoever is censored in it counts as cured.
         early = times[times < times.max()]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -12,7 +11,7 @@ from bigpen.errors import require
 from bigpen.models.linear import PathSettings, multiply
 from bigpen.models.survival import Outcome, orthonormal_basis, warn_if_separated
 from bigpen.models.views import take_rows
-from bigpen.selection.problem import FittedPath
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.composed_designs import BlockDiagonalDesign
 from bigpen.solver.cure_loss import CureLoss
 from bigpen.solver.designs import MatrixDesign, StandardizedDesign
@@ -103,7 +102,7 @@ class _Stacked:
 
 
 @dataclass
-class CureProblem:
+class CureProblem(Assembling[_Stacked]):
     """A grid point is (alpha_incidence, alpha_latency); `coef` holds incidence and then latency."""
 
     data: CureData
@@ -124,7 +123,12 @@ class CureProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return (len(self.l1_weights),)
 
-    def _stack(self, counts: Array) -> _Stacked:
+    @property
+    def n_units(self) -> int:
+        return len(self.l1_weights)
+
+    def _assemble(self, counts: Array | None) -> _Stacked:
+        counts = np.ones(len(self.interval)) if counts is None else counts
         data, event = self.data, self.outcome.event
         self.outcome.require_events(counts)
         eventful = np.unique(self.interval[event & (counts > 0)])
@@ -143,13 +147,6 @@ class CureProblem:
         above = np.c_[np.ones(len(periods.samples)), data.covariates[periods.samples]]
         below = np.c_[data.covariates[periods.sample], periods.interval[:, None] == periods.fitted]
         return _Stacked(periods, (incidence, latency), block_diag(above, below))
-
-    @cached_property
-    def _whole(self) -> _Stacked:
-        return self._stack(np.ones(len(self.interval)))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def _per_column(self, incidence: float, latency: float) -> Array:
         return np.repeat([incidence, latency], [self.data.baseline.shape[1], self.data.scans.shape[1]])
@@ -200,7 +197,7 @@ class CureProblem:
     def fit(self, grid: Array, counts: Array | None = None) -> FittedPath:
         # A single number at each point serves both parts.
         grid = np.broadcast_to(grid.reshape(len(grid), -1), (len(grid), 2))
-        stacked = self._whole if counts is None else self._stack(counts)
+        stacked = self._whole if counts is None else self._assemble(counts)
         for name, alphas, part in zip(("incidence", "latency"), grid.T, stacked.parts, strict=True):
             require(
                 alphas.all() or part.shape[1] < part.shape[0],

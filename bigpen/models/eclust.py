@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from bigpen.arrays import Array
 from bigpen.engine.budget import describe, parse_memory
 from bigpen.engine.tasks import as_engine
-from bigpen.errors import require
-from bigpen.models.arguments import as_covariates, as_design, check_choice, check_number, one_per_sample
+from bigpen.errors import check_number, require
+from bigpen.models.arguments import as_covariates, as_design, check_choice, one_per_sample
 from bigpen.models.base import PathEstimator
 from bigpen.models.cluster_regression import ClusterProblem, MarsProblem, Reduction, predict_mars
 from bigpen.models.interactions import column_names, effect_names, predict_effects, two_levels
@@ -125,8 +125,8 @@ class Eclust(PathEstimator):
         settings = self._path_settings(self.alpha)
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-        check_number("min_cluster_size", self.min_cluster_size, 2, integer=True)
-        check_number("n_bags", self.n_bags, 0, integer=True)
+        check_number("min_cluster_size", self.min_cluster_size, 2, whole=True)
+        check_number("n_bags", self.n_bags, 0, whole=True)
         is_mars, binary = self.model == "mars", self.family == "binomial"
         require(is_mars or not self.n_bags, 'n_bags needs model="mars".')
         require(not is_mars or self.alpha is None, 'model="mars" has no penalty, so leave alpha as None.')

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from bigpen.arrays import Array
-from bigpen.errors import require
-from bigpen.models.arguments import as_covariates, as_design, as_groups, check_number, per_sample
+from bigpen.errors import check_number, require
+from bigpen.models.arguments import as_covariates, as_design, as_groups, per_sample
 from bigpen.models.base import LinearRegressor
 from bigpen.models.linear import LinearProblem, on_input_scale
 from bigpen.selection.problem import FittedPath

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from bigpen.arrays import Array, spans
 from bigpen.errors import require
-from bigpen.selection.problem import FittedPath
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.designs import Design, MatrixDesign, StandardizedDesign
 from bigpen.solver.losses import Loss, SquaredLoss
 from bigpen.solver.path import Solution, Solver, alpha_grid, stack
@@ -40,7 +39,7 @@ class PathSettings:
 
 
 @dataclass
-class LinearProblem:
+class LinearProblem(Assembling[tuple[StandardizedDesign, Solver]]):
     """loss(y, intercept + covariates·γ + X·B) + alpha · penalty(B).
 
     A path's `free_coef` is points × traits × (intercept, then covariates).
@@ -61,6 +60,10 @@ class LinearProblem:
         return self.penalty.shape if self.y.ndim == 2 else self.penalty.shape[1:]
 
     @property
+    def n_units(self) -> int:
+        return self.penalty.n_units
+
+    @property
     def free(self) -> Array:
         """The unpenalized columns. Without an intercept, the first is zero."""
         return np.c_[np.full(len(self.y), float(self.fit_intercept)), self.covariates]
@@ -71,25 +74,16 @@ class LinearProblem:
             self.design, weights, center=self.fit_intercept, scale=self.settings.standardize
         )
 
-    def _solver(self, weights: Array) -> tuple[StandardizedDesign, Solver]:
+    def _assemble(self, counts: Array | None) -> tuple[StandardizedDesign, Solver]:
+        weights = self.sample_weight if counts is None else self.sample_weight * counts
         design, loss = self.standardized(weights), self.make_loss(self.y, weights)
         return design, self.settings.solver(design, loss, self.penalty, self.free)
-
-    @cached_property
-    def _whole(self) -> tuple[StandardizedDesign, Solver]:
-        """Shared by `grid` and the fit that follows it, to save passes over X."""
-        return self._solver(self.sample_weight)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def grid(self) -> Array:
         return self.settings.grid(lambda: self._whole[1].alpha_max())
 
     def fit(self, grid: Array, counts: Array | None = None) -> FittedPath:
-        design, solver = self._whole if counts is None else self._solver(self.sample_weight * counts)
-        if counts is None:
-            del self._whole
+        design, solver = self._take(counts)
         return on_input_scale(design, grid, solver.path(grid))
 
     def held_out_loss(self, path: FittedPath, held_out: Array) -> Array:

@@ -2,14 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bigpen.arrays import Array
-from bigpen.errors import DataWarning, require
+from bigpen.errors import DataWarning, check_number, require
 from bigpen.models import relatedness
 from bigpen.models.arguments import (
     as_covariates,
@@ -17,12 +16,11 @@ from bigpen.models.arguments import (
     as_design,
     as_indices,
     as_weights,
-    check_number,
     one_per_sample,
 )
 from bigpen.models.base import CROSS_VALIDATION, LinearRegressor
 from bigpen.models.linear import PathSettings, multiply, on_input_scale
-from bigpen.selection.problem import FittedPath
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.designs import MatrixDesign, StandardizedDesign
 from bigpen.solver.mixed import MixedLoss, RotatedDesign, Spectrum
 from bigpen.solver.path import Solver, predictors
@@ -50,7 +48,7 @@ class _Assembly(NamedTuple):
 
 
 @dataclass
-class _MixedProblem:
+class _MixedProblem(Assembling[_Assembly]):
     design: MatrixDesign
     y: Array
     free: Array
@@ -66,21 +64,18 @@ class _MixedProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return self.design.shape[1:]
 
-    def _assemble(self, rows: Array) -> _Assembly:
+    @property
+    def n_units(self) -> int:
+        return self.penalty.n_units
+
+    def _assemble(self, counts: Array | None) -> _Assembly:
+        rows = np.ones(len(self.y), bool) if counts is None else counts > 0
         spectrum = self.kinship.spectrum(rows)
         design = StandardizedDesign(self.design, rows.astype(float), scale=self.settings.standardize)
         loss, free = MixedLoss(self.y, spectrum), spectrum.rotate(self.free.T).T
         solver = self.settings.solver(RotatedDesign(design, spectrum), loss, self.penalty, free)
         # Asking for alpha_max fits the null model closely, which a tolerance set by a large alpha would not.
         return _Assembly(design, spectrum, loss, solver, solver.alpha_max())
-
-    @cached_property
-    def _whole(self) -> _Assembly:
-        """Shared by `grid` and the fit that follows it, to save a decomposition and passes over X."""
-        return self._assemble(np.ones(len(self.y), bool))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     def grid(self) -> Array:
         return self.settings.grid(lambda: self._whole.alpha_max)
@@ -90,9 +85,7 @@ class _MixedProblem:
             counts is None or counts.max() <= 1,
             'A sample drawn twice would pass for a pair of identical twins. Use resampling="halves".',
         )
-        design, spectrum, loss, solver, _ = self._whole if counts is None else self._assemble(counts > 0)
-        if counts is None:
-            del self._whole
+        design, spectrum, loss, solver, _ = self._take(counts)
         n_samples, most = loss.n_samples, _SATURATION * loss.n_samples
         path = solver.path(grid, stop=lambda solution: len(solution.entries) > most)
         saturated = len(path) > 1 and len(path[-1].entries) > most

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from bigpen.errors import require
+from bigpen.errors import check_number, require
 from bigpen.models.arguments import (
     as_covariates,
     as_design,
@@ -13,7 +13,6 @@ from bigpen.models.arguments import (
     as_sample_weight,
     as_weights,
     check_choice,
-    check_number,
     per_sample,
 )
 from bigpen.models.base import LinearRegressor

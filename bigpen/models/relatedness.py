@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import linalg
 
 from bigpen.arrays import Array, spans
-from bigpen.engine.progress import log
 from bigpen.errors import require
+from bigpen.io.notes import log
 from bigpen.models.arguments import per_sample
 from bigpen.solver.designs import MatrixDesign
 from bigpen.solver.mixed import Spectrum

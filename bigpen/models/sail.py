@@ -1,7 +1,6 @@
 """Sparse additive interaction learning (Bhatnagar 2018, chapter 3)."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,21 +9,20 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from bigpen.arrays import Array, offsets
-from bigpen.errors import require
+from bigpen.errors import check_number, require
 from bigpen.models.arguments import (
     as_covariates,
     as_covering_groups,
     as_design,
     as_weights,
     check_choice,
-    check_number,
     one_per_sample,
 )
 from bigpen.models.base import LinearRegressor
-from bigpen.models.expansion import expand, fit_basis
 from bigpen.models.interactions import column_names, effect_names, predict_effects
 from bigpen.models.linear import PathSettings
-from bigpen.selection.problem import FittedPath
+from bigpen.models.terms import Terms, expand_all
+from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.designs import MatrixDesign, StandardizedDesign
 from bigpen.solver.heredity import HeredityFit, HereditySolver
 from bigpen.solver.penalties import Groups
@@ -32,6 +30,8 @@ from bigpen.solver.working_set import MAX_ITER, TOL
 
 # About the standard deviation of the paper's simulated traits, which an `interaction_ratio` of 0.5 suits.
 _TRAIT_SPREAD = 5.0
+
+_Assembly = tuple[StandardizedDesign, StandardizedDesign, HereditySolver]  # columns, exposure and solver
 
 
 @dataclass(frozen=True)
@@ -42,15 +42,13 @@ class _SailPath(FittedPath):
 
 
 @dataclass
-class _SailProblem:
+class _SailProblem(Assembling[_Assembly]):
     design: MatrixDesign
     terms: Groups
     y: Array
     exposure: Array
     free: Array
-    weights: (
-        Array  # for the exposure, each main effect and each interaction, with `interaction_ratio` applied
-    )
+    weights: Array  # for the exposure, each main effect and each interaction, times `interaction_ratio`
     weak: bool
     scale_columns: bool
     settings: PathSettings
@@ -64,6 +62,10 @@ class _SailProblem:
     def coef_shape(self) -> tuple[int, ...]:
         return (1 + 2 * self.design.shape[1],)
 
+    @property
+    def n_units(self) -> int:
+        return len(self.weights)
+
     def sizes(self, fit: HeredityFit) -> Array:
         """|β|, each ‖θ‖ and each ‖τ‖."""
         squares = np.zeros((2, self.design.shape[1]))
@@ -75,7 +77,7 @@ class _SailProblem:
         """The fits on `grid`, reached from the top of the path: a local minimum depends on the approach."""
         above = replace(self.settings, alpha=None).grid(solver.alpha_max)
         above = above[above > grid[0] * (1 + 1e-9)]
-        return list(solver.fits(np.r_[above, grid]))[len(above) :]
+        return list(solver.solutions(np.r_[above, grid]))[len(above) :]
 
     def _unit_free_weights(self, counts: Array) -> Array:
         """γ does not grow with the trait as β and θ do, so its weights must make up the difference."""
@@ -86,8 +88,8 @@ class _SailProblem:
             [1, unit if self.weak else unit**2], [1 + len(self.terms), len(self.terms)]
         )
 
-    def _assemble(self, counts: Array) -> tuple[StandardizedDesign, StandardizedDesign, HereditySolver]:
-        settings = self.settings
+    def _assemble(self, counts: Array | None) -> _Assembly:
+        settings, counts = self.settings, np.ones(len(self.y)) if counts is None else counts
         design = StandardizedDesign(self.design, counts, scale=self.scale_columns)
         exposure = StandardizedDesign(
             MatrixDesign(self.exposure[:, None]), counts, scale=settings.standardize
@@ -106,21 +108,11 @@ class _SailProblem:
             weights = np.divide(weights, sizes, out=np.where(weights > 0, np.inf, 0.0), where=sizes > 0)
         return design, exposure, solver(weights)
 
-    @cached_property
-    def _whole(self) -> tuple[StandardizedDesign, StandardizedDesign, HereditySolver]:
-        """Shared by `grid` and the fit that follows it, to save passes over X."""
-        return self._assemble(np.ones(len(self.y)))
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_whole"}
-
     def grid(self) -> Array:
         return self.settings.grid(lambda: self._whole[2].alpha_max())
 
     def fit(self, grid: Array, counts: Array | None = None) -> _SailPath:
-        design, exposure, solver = self._whole if counts is None else self._assemble(counts)
-        if counts is None:
-            del self._whole
+        design, exposure, solver = self._take(counts)
         fits, unit = self._descend(solver, grid), exposure.inverse_scale[0]
         entries = [np.r_[0, 1 + fit.columns, 1 + design.shape[1] + fit.columns] for fit in fits]
         values = np.concatenate([np.r_[fit.exposure, fit.main, fit.interaction] for fit in fits])
@@ -230,8 +222,8 @@ class Sail(LinearRegressor):
         check_number("interaction_ratio", ratio, 0.001, 0.999)
         check_choice("heredity", self.heredity, ("strong", "weak"))
         check_choice("basis", self.basis, ("bspline", "linear"))
-        check_number("degree", self.degree, 1, integer=True)
-        check_number("n_knots", self.n_knots, 0, integer=True)
+        check_number("degree", self.degree, 1, whole=True)
+        check_number("n_knots", self.n_knots, 0, whole=True)
         raw = as_design(self, X, reset=True)
         n_samples, n_columns = raw.shape
         trait = one_per_sample("y", y, n_samples)
@@ -243,7 +235,8 @@ class Sail(LinearRegressor):
         shares = np.repeat([1 - ratio, ratio], [1 + len(terms), len(terms)])
         weights = as_weights("weights", self.weights, np.ones(len(shares)), effect_names(self.term_names_))
         is_spline = self.basis == "bspline"
-        self.basis_ = fit_basis(raw, self.degree + self.n_knots, self.degree) if is_spline else None
+        n_basis = self.degree + self.n_knots
+        self.basis_ = Terms.fit(raw, np.arange(n_columns), n_basis, self.degree).basis if is_spline else None
         self.exposure_range_ = np.array([level.min(), level.max()])
         self.column_range_ = (
             np.concatenate([np.c_[tile.min(axis=1), tile.max(axis=1)] for _, tile in raw.tiles()])
@@ -251,7 +244,7 @@ class Sail(LinearRegressor):
             else self.basis_.knots[:, [0, -1]]
         )
         problem = _SailProblem(
-            expand(raw, self.basis_, store=True),
+            expand_all(raw, self.basis_),
             terms,
             trait,
             level,
@@ -287,7 +280,7 @@ class Sail(LinearRegressor):
     def predict(self, X: Any, covariates: Any = None, *, exposure: Any = None) -> Array:
         """Predicted traits. Beyond a column's training range, its splines stay at their end values."""
         check_is_fitted(self)
-        design = expand(as_design(self, X, reset=False), self.basis_)
+        design = expand_all(as_design(self, X, reset=False), self.basis_)
         require(exposure is not None, "Sail needs exposure=, with a number for each sample.")
         level = one_per_sample("exposure", exposure, design.shape[0]) - self.exposure_center_
         free = as_covariates(covariates, design.shape[0], len(self.covariate_coef_))

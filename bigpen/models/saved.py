@@ -25,7 +25,6 @@ from bigpen.io.stores import FORMAT_VERSION
 from bigpen.models.aft import IntegrativeAFT
 from bigpen.models.cluster_regression import MarsFit, Summaries
 from bigpen.models.cox import GroupCox
-from bigpen.models.cox_terms import Terms
 from bigpen.models.cure import CureModel
 from bigpen.models.eclust import Eclust
 from bigpen.models.gsmurfs import GSMuRFS
@@ -34,6 +33,7 @@ from bigpen.models.mixed import MixedLasso
 from bigpen.models.msglasso import MultiSparseGroupLasso
 from bigpen.models.sail import Sail
 from bigpen.models.splines import SplineBasis
+from bigpen.models.terms import Terms
 from bigpen.version import __version__
 
 FILE_NAME = "model.bigpen"

@@ -11,8 +11,9 @@ from bigpen.engine.budget import Needs, require_disk
 from bigpen.engine.checkpoints import load
 from bigpen.engine.cluster import Resources
 from bigpen.engine.folder import Run, open_run
-from bigpen.engine.progress import log, messages
+from bigpen.engine.progress import messages
 from bigpen.errors import require
+from bigpen.io.notes import log
 from bigpen.io.result import Result, open_result
 from bigpen.io.study import Study, as_study
 from bigpen.pipeline import finemap, loci, published

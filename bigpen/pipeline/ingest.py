@@ -12,13 +12,13 @@ from bigpen.arrays import Array
 from bigpen.engine.budget import Needs, require_disk
 from bigpen.engine.cluster import Resources, open_engine
 from bigpen.engine.folder import Run, file_stamp, open_run
-from bigpen.engine.progress import log, messages
+from bigpen.engine.progress import messages
 from bigpen.errors import require
 from bigpen.io.atlas import AtlasOptions
 from bigpen.io.covariates import Covariates, read_covariates
 from bigpen.io.genes import place_genes, read_genes
 from bigpen.io.genotype_formats import GenotypeOptions, files_read, genotype_path, open_genotypes
-from bigpen.io.notes import Counts, note, some
+from bigpen.io.notes import Counts, log, note, some
 from bigpen.io.result import write_tsv
 from bigpen.io.samples import Samples, match_samples
 from bigpen.io.scans import Scan, read_scan_list
@@ -28,6 +28,7 @@ from bigpen.io.table import as_text
 from bigpen.io.text import existing
 from bigpen.pipeline.ingest_genotypes import Sources, plan_genotypes, write_genotypes
 from bigpen.pipeline.ingest_traits import open_tables, plan_scans, plan_tables, write_traits
+from bigpen.pipeline.settings import as_names
 
 File = str | Path
 Names = str | Sequence[str] | None
@@ -48,11 +49,11 @@ class _Settings:
     genes: Path | None
     flank: int
     split_hemispheres: bool
-    reference_region: list[str]
+    reference_region: tuple[str, ...]
     cube: int
     sample_column: str | None
-    covariate_columns: list[str]
-    factors: list[str]
+    covariate_columns: tuple[str, ...]
+    factors: tuple[str, ...]
     bgen_ref: str
 
     def __post_init__(self) -> None:
@@ -103,11 +104,6 @@ def _several(given: File | Sequence[File] | None) -> Sequence[File]:
     return [given] if isinstance(given, str | Path) else list(given or ())
 
 
-def _names(given: Names) -> list[str]:
-    names = given.split(",") if isinstance(given, str) else map(str, given or ())
-    return [name.strip() for name in names if name.strip()]
-
-
 def ingest(
     study: File,
     *,
@@ -155,11 +151,11 @@ def ingest(
         genes=_path(genes),
         flank=int(flank),
         split_hemispheres=split_hemispheres,
-        reference_region=_names(reference_region),
+        reference_region=as_names(reference_region),
         cube=int(cube),
         sample_column=sample_column,
-        covariate_columns=_names(covariate_columns),
-        factors=_names(factors),
+        covariate_columns=as_names(covariate_columns),
+        factors=as_names(factors),
         bgen_ref=bgen_ref,
     )
     with messages(quiet):

@@ -14,7 +14,7 @@ from bigpen.errors import InputError, require
 from bigpen.io.atlas import AtlasOptions, lay_out
 from bigpen.io.matrix import Matrix, read_traits
 from bigpen.io.notes import Counts, note, quoted
-from bigpen.io.regions import index_sets, read_sets
+from bigpen.io.regions import index_sets
 from bigpen.io.samples import Samples
 from bigpen.io.scans import Scan, ScanReader
 from bigpen.io.stores import create_array, write
@@ -134,7 +134,7 @@ def plan_tables(
     if regions is None:
         members = _region_arrays(names, np.arange(len(names)), np.arange(len(names)))
     else:
-        sets = index_sets(regions, read_sets(regions), names, counts)
+        sets = index_sets(regions, names, counts)
         region = np.repeat(np.arange(len(sets)), [len(traits) for traits in sets.values()])
         members = _region_arrays(list(sets), region, np.concatenate(list(sets.values())))
     width = min(len(samples[0]), 2048)

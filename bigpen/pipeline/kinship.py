@@ -25,6 +25,8 @@ from bigpen.pipeline.prepare import prepared
 from bigpen.pipeline.settings import Analysis
 
 _TILE_SAMPLES = 2048
+# Fixed, so that the budget does not change how the single-precision sums round.
+_TILE_VARIANTS = 1024
 _FEWEST_TASKS = 16
 
 
@@ -32,9 +34,7 @@ def _tile_product(job: Job, task: tuple[tuple[slice, slice], slice]) -> Arrays:
     (rows, columns), span = task
     left, right = (RowReader(job.study, "call_dosage", job.cohort.samples[part]) for part in (rows, columns))
     total = np.zeros((left.n_samples, right.n_samples))
-    for tile in spans(
-        span.stop - span.start, 8192 if job.task_bytes >= 20_000 * 8 * left.n_samples else 1024
-    ):
+    for tile in spans(span.stop - span.start, _TILE_VARIANTS):
         variants = job.variants.read(span.start + tile.start, span.start + tile.stop)
         values = standardized(left, variants)
         total += values.T @ (values if rows == columns else standardized(right, variants))

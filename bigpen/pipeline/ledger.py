@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from bigpen.arrays import Array
-from bigpen.engine.progress import log
 from bigpen.errors import DataWarning
+from bigpen.io.notes import log
 from bigpen.io.study import Study
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from bigpen.engine.budget import Needs
 from bigpen.engine.cluster import Resources, open_engine
 from bigpen.engine.folder import Run
-from bigpen.engine.progress import log
 from bigpen.engine.tasks import Engine
+from bigpen.io.notes import log
 from bigpen.io.rows import CACHE_BYTES
 from bigpen.pipeline.ancestry import ancestry_components
 from bigpen.pipeline.cohort import Cohort, build_cohort

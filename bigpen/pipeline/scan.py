@@ -13,9 +13,10 @@ from bigpen.engine.budget import Needs, describe, parse_memory, require_disk
 from bigpen.engine.checkpoints import Arrays, load
 from bigpen.engine.cluster import Resources
 from bigpen.engine.folder import Run, open_run
-from bigpen.engine.progress import log, messages
+from bigpen.engine.progress import messages
 from bigpen.engine.tasks import Engine
-from bigpen.errors import require
+from bigpen.errors import check_number, require
+from bigpen.io.notes import log
 from bigpen.io.result import Result, open_result
 from bigpen.io.study import Study, as_study
 from bigpen.pipeline.ancestry import INFLATION_MARGIN, chance_inflation, inflation, warn_of_inflation
@@ -27,7 +28,7 @@ from bigpen.pipeline.ledger import Ledger
 from bigpen.pipeline.outputs import publish_result
 from bigpen.pipeline.prepare import prepared
 from bigpen.pipeline.scan_tiles import QUANTILES, residual_freedom, scan_tiles
-from bigpen.pipeline.settings import Analysis, as_record, check_range
+from bigpen.pipeline.settings import Analysis, as_record
 from bigpen.pipeline.traits import USABLE, account_for_traits
 
 _TASK_TRAIT_CELLS = 2**23
@@ -188,7 +189,7 @@ def scan(
     `study` is a path or what `open_study` returned; the keywords are the flags of `bigpen scan`.
     """
     analysis = Analysis.from_arguments(locals())
-    check_range("p-max", p_max, 1e-300, 1)
+    check_number("--p-max", p_max, 1e-300, 1)
     source = as_study(study)
     settings, data = (
         {**as_record(analysis), "p_max": p_max},

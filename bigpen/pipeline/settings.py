@@ -3,12 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 from bigpen.engine.folder import file_stamp
-from bigpen.errors import require
+from bigpen.errors import check_number, require
 from bigpen.selection.resampling import check_plan
 
 DEFAULT_FWER = 0.05
@@ -21,14 +20,6 @@ def as_names(names: str | int | Sequence[Any] | None) -> tuple[str, ...]:
     """Names from a list, or from one comma-separated string."""
     items = str(names).split(",") if isinstance(names, str | int) else list(() if names is None else names)
     return tuple(dict.fromkeys(str(item).strip() for item in items if str(item).strip()))
-
-
-def check_range(flag: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False) -> None:
-    limits = f"between {low} and {high}" if high < math.inf else f"of at least {low}"
-    require(
-        isinstance(value, Integral if whole else Real) and low <= float(value) <= high,
-        f"--{flag} must be a {'whole ' if whole else ''}number {limits}, not {value!r}.",
-    )
 
 
 @dataclass(frozen=True)
@@ -56,10 +47,10 @@ class Analysis:
     def __post_init__(self) -> None:
         for name in ("adjust", "chromosomes"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
-        check_range("ancestry-pcs", self.ancestry_pcs, 0, 100, whole=True)
-        check_range("maf", self.maf, 0, 0.5)
+        check_number("--ancestry-pcs", self.ancestry_pcs, 0, 100, whole=True)
+        check_number("--maf", self.maf, 0, 0.5)
         for name in ("max_missing", "hwe", "max_sample_missing"):
-            check_range(name.replace("_", "-"), getattr(self, name), 0, 1)
+            check_number("--" + name.replace("_", "-"), getattr(self, name), 0, 1)
         require(
             self.reference is None or self.interact,
             "--reference names a level of --interact, which is not given.",
@@ -126,16 +117,16 @@ class Selection:
             self.preset in ("calibrated", "published"),
             f"--preset is calibrated or published, not {self.preset!r}.",
         )
-        check_range("resamples", self.resamples, 2, 10_000, whole=True)
+        check_number("--resamples", self.resamples, 2, 10_000, whole=True)
         check_plan(self.resampling, self.resamples)
-        check_range("permutations", self.permutations, 0, 100_000, whole=True)
-        check_range("holdout", self.holdout, 0, 0.9)
-        check_range("components", self.components, 1, 50, whole=True)
-        check_range("seed", self.seed, 0, whole=True)
+        check_number("--permutations", self.permutations, 0, 100_000, whole=True)
+        check_number("--holdout", self.holdout, 0, 0.9)
+        check_number("--components", self.components, 1, 50, whole=True)
+        check_number("--seed", self.seed, 0, whole=True)
         require(self.fwer is None or self.fdr is None, "Give --fwer or --fdr, not both.")
         for flag, level in (("fwer", self.fwer), ("fdr", self.fdr)):
             if level is not None:
-                check_range(flag, level, 1e-6, 1)
+                check_number(f"--{flag}", level, 1e-6, 1)
                 needed = max(1, math.ceil(1 / level - 1e-9) - 1)
                 require(
                     self.permutations >= needed,

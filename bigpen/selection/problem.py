@@ -1,12 +1,16 @@
 """What cross-validation and stability selection need from a model."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Generic, Protocol, TypeVar
 
 from scipy import sparse
 
 from bigpen.arrays import Array
 from bigpen.solver.working_set import Certificate
+
+Assembly = TypeVar("Assembly")
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class Problem(Protocol):
     @property
     def coef_shape(self) -> tuple[int, ...]: ...
 
+    @property
+    def n_units(self) -> int:
+        """How many things the penalty selects among: groups that enter whole, or else coefficients."""
+        ...
+
     def grid(self) -> Array:
         """The penalties to try, strongest first: only the estimator's own if it has one."""
         ...
@@ -45,3 +54,23 @@ class Problem(Protocol):
     def held_out_loss(self, path: FittedPath, held_out: Array) -> Array:
         """The mean loss of each fit on the samples where the mask `held_out` holds."""
         ...
+
+
+class Assembling(ABC, Generic[Assembly]):
+    """For a problem whose `grid` and first `fit` share one assembly of the whole sample, to save passes."""
+
+    @abstractmethod
+    def _assemble(self, counts: Array | None) -> Assembly:
+        """What a fit needs, with each sample taken `counts` times, or once."""
+
+    @cached_property
+    def _whole(self) -> Assembly:
+        return self._assemble(None)
+
+    def _take(self, counts: Array | None) -> Assembly:
+        """An assembly to fit. Fitting moves its solver, so none serves twice."""
+        shared = vars(self).pop("_whole", None) if counts is None else None
+        return self._assemble(counts) if shared is None else shared
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_whole"}

@@ -73,12 +73,12 @@ def _fit_resample(shared: tuple[Problem, Array], counts: Array) -> tuple[sparse.
 
 
 def _sparse_end(problem: Problem) -> Array:
-    """The grid down to where a fit selects √(0.8·p) coefficients, as Meinshausen and Bühlmann advise."""
+    """The grid down to where a fit selects √(0.8·p) of p units, as Meinshausen and Bühlmann advise."""
     grid = problem.grid()
     if len(grid) == 1:
         return grid
     sizes = np.diff(problem.fit(grid).coef.indptr)
-    too_many = np.flatnonzero(sizes > np.sqrt(0.8 * np.prod(problem.coef_shape)))
+    too_many = np.flatnonzero(sizes > np.sqrt(0.8 / problem.n_units) * np.prod(problem.coef_shape))
     last = max(1, too_many[0] - 1) if len(too_many) else len(sizes) - 1
     return grid[np.unique(np.linspace(0, last, _PATH_POINTS).round().astype(int))]
 

@@ -15,10 +15,11 @@ from bed_reader import open_bed
 from bigpen.arrays import spans
 from bigpen.engine.budget import require_disk
 from bigpen.engine.folder import file_stamp, open_run
-from bigpen.engine.progress import log, messages, progress_bar
+from bigpen.engine.progress import messages, progress_bar
 from bigpen.errors import require
 from bigpen.io.genes import read_genes
 from bigpen.io.genotype_formats import genotype_path
+from bigpen.io.notes import log
 from bigpen.io.result import write_tsv
 from bigpen.io.text import existing
 from bigpen.selection.resampling import stream

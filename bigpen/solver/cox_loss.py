@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from bigpen.arrays import Array, ranges
+from bigpen.kernels.risk_sets import RiskSets, denominators, expected_events
 
 # Risks this far below the largest are held there, so that no risk set sums to zero.
 _LOWEST_LOG_RISK = -600.0
@@ -25,29 +26,18 @@ class CoxLoss:
         self.stage = np.searchsorted(self.times, time, side="right")
         self.counts = counts * (self.stage > 0)
         self._counted, self._failed = self.counts > 0, (self.events > 0).astype(float)
-        self._tied = np.rint(self._by_stage(self.events)).astype(np.int64)
+        self._tied = np.rint(np.bincount(self.stage, self.events, len(self.times) + 1)).astype(np.int64)
         self._term_stage = np.repeat(np.arange(len(self._tied)), self._tied)
         rank = ranges(np.zeros_like(self._tied), self._tied)
         self._left_out = rank / self._tied[self._term_stage] * (ties == "efron")
-
-    def _by_stage(self, values: Array) -> Array:
-        return np.bincount(self.stage, values, len(self.times) + 1)
+        self._sets = RiskSets(self.stage, self._failed, self._term_stage, self._left_out)
 
     def _terms(self, predictor: Array) -> tuple[Array, Array, Array]:
         """The log risks less their largest, each sample's total risk, and each term's denominator."""
-        shifted = predictor - predictor.max(where=self._counted, initial=-np.inf)
-        shifted = np.clip(shifted, _LOWEST_LOG_RISK, 0)
+        shifted = predictor - predictor[self._counted].max()
+        shifted = np.minimum(np.maximum(shifted, _LOWEST_LOG_RISK), 0)
         risk = self.counts * np.exp(shifted)
-        at_risk = np.cumsum(self._by_stage(risk)[::-1])[::-1]
-        failing = self._by_stage(risk * self._failed)
-        return shifted, risk, at_risk[self._term_stage] - self._left_out * failing[self._term_stage]
-
-    def _expected(self, risk: Array, denominator: Array) -> Array:
-        """Each sample's expected number of events."""
-        n_stages = len(self._tied)
-        hazard = np.cumsum(np.bincount(self._term_stage, 1 / denominator, n_stages))
-        spared = np.bincount(self._term_stage, self._left_out / denominator, n_stages)
-        return risk * (hazard[self.stage] - self._failed * spared[self.stage])
+        return shifted, risk, denominators(risk, self._sets)
 
     def value(self, predictor: Array) -> float:
         shifted, _, denominator = self._terms(predictor[0])
@@ -55,7 +45,7 @@ class CoxLoss:
 
     def derivatives(self, predictor: Array) -> tuple[Array, Array]:
         """The curvature bounds the Hessian from above, more tightly so if a constant is a free column."""
-        expected = self._expected(*self._terms(predictor[0])[1:])
+        expected = expected_events(*self._terms(predictor[0])[1:], self._sets)
         return ((self.events - expected) / self.total)[None], expected / self.total
 
     def log_cumulative_hazard(self, predictor: Array) -> Array:
@@ -75,7 +65,9 @@ class CoxLoss:
         """The exact Hessian in the coefficients of `columns` (columns × samples)."""
         _, risk, denominator = self._terms(predictor)
         means = self._term_means(columns, risk, denominator)
-        return ((columns * self._expected(risk, denominator)) @ columns.T - means.T @ means) / self.total
+        return (
+            (columns * expected_events(risk, denominator, self._sets)) @ columns.T - means.T @ means
+        ) / self.total
 
     def score_residuals(self, predictor: Array, columns: Array) -> Array:
         """Each sample's part of the score (Lin and Wei 1989), as samples × columns."""
@@ -86,7 +78,7 @@ class CoxLoss:
         accrued = np.cumsum(_sum_rows(self._term_stage, means, n_stages), axis=0)[self.stage]
         spared = _sum_rows(self._term_stage, means * self._left_out[:, None], n_stages)[self.stage]
         return (
-            (columns * (self.events - self._expected(risk, denominator))).T
+            (columns * (self.events - expected_events(risk, denominator, self._sets))).T
             - self.events[:, None] * at_event[self.stage]
             + risk[:, None] * (accrued - self._failed[:, None] * spared)
         )

@@ -1,6 +1,5 @@
 """Designs: the big matrix, seen only through products and a few of its columns."""
 
-import logging
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, Protocol
@@ -9,6 +8,7 @@ import numpy as np
 
 from bigpen.arrays import Array, offsets, spans
 from bigpen.errors import InputError
+from bigpen.io.notes import log
 
 TILE_BYTES = 32 * 2**20
 # Values are widened to float64 in pieces that stay in the processor's cache.
@@ -39,7 +39,7 @@ def _read_edges(matrix: Any, tile_bytes: int) -> Array:
     widths = widest if chunks is None else chunks[1]
     bounds = offsets(widths) if np.ndim(widths) else np.r_[0:n_columns:widths, n_columns]
     if np.diff(bounds).max(initial=0) > _CHUNK_ALLOWANCE * widest:
-        logging.getLogger("bigpen").warning(
+        log.warning(
             "X has chunks of %d columns, so each pass must read them many times. Chunks of at most %d "
             "columns would be faster.",
             np.diff(bounds).max(),

@@ -1,10 +1,9 @@
 """Paths for least squares whose interactions with an exposure obey heredity.
 
-The predictor is not linear in the coefficients, so these fits have their own block steps. As for the convex
-models, they run on a pool of terms, and one pass over the design checks several of them.
+The predictor is not linear in the coefficients, so the pool holds whole terms, with block steps of their own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,13 +13,11 @@ from bigpen.arrays import Array, offsets, ranges
 from bigpen.kernels.heredity import Terms, descend_with_heredity, objective, term_grams
 from bigpen.solver.designs import Design
 from bigpen.solver.penalties import Groups
+from bigpen.solver.pool import MARGIN, Attempt, PooledSolver, widened
 from bigpen.solver.working_set import Certificate
 
 _SPARE_TERMS = 100
-_BATCH_ALPHAS = 8
 _MAX_ROUNDS = 200
-# Covers the rounding of single-precision products, so that close calls are settled in double precision.
-_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -37,11 +34,13 @@ class HeredityFit:
     certificate: Certificate
 
 
-class HereditySolver:
+class HereditySolver(PooledSolver[HeredityFit]):
     """Minimises ‖y − free·c − βE − Σ Ψθ − Σ (E∘Ψ)τ‖²/2n + alpha · weights·(|β|, each ‖θ‖, each |γ|).
 
     Ψ is a term's columns of `design`, and τ is γβθ, or γ(β + θ) if `weak`. Each fit starts from the last.
     """
+
+    _widest_batch = 8
 
     def __init__(
         self,
@@ -68,6 +67,7 @@ class HereditySolver:
         self._to_free = np.linalg.pinv(self._basis.T @ weighted)
         self._pool, self._coef = np.empty(0, np.int64), np.zeros(1)
         self._start = np.zeros(1, np.int64)
+        self._earlier: Array | None = None  # the fit before the last, if the pool has not changed since
         self._load(np.flatnonzero(self._split(weights)[1] == 0))
         self._residual = self._data.y.copy()
         self._spread = float(np.linalg.norm(self._residual)) or 1.0
@@ -167,12 +167,11 @@ class HereditySolver:
         ]
         return np.maximum(scores, np.abs(crossed) / interaction)
 
-    def _renew_pool(self, alpha: float, keep_all: bool) -> None:
+    def _renew_pool(self, alpha: float, keep_all: bool) -> bool:
         held = self._pool if keep_all else self._pool[self._awake()]
-        score = self._score.copy()
-        score[held] = 0
-        leaders = np.argsort(-score, kind="stable")[: max(_SPARE_TERMS, len(held) // 2)]
-        self._load(np.union1d(held, leaders[score[leaders] > alpha / 2]))
+        self._load(widened(held, np.where(self._score > alpha / 2, self._score, 0), _SPARE_TERMS))
+        self._renewed_at, self._earlier = (self._coef.copy(), self._residual.copy()), None
+        return len(self._pool) == len(self.terms)
 
     def alpha_max(self) -> float:
         """The smallest alpha at which every penalized coefficient is zero. Ask before the first fit."""
@@ -189,8 +188,9 @@ class HereditySolver:
         if objective(self._data, awake, ahead, radius, residual) < here:
             self._coef, self._residual = ahead, residual
 
-    def _fit(self, alpha: float, earlier: Array | None) -> HeredityFit:
+    def _attempt(self, alpha: float) -> Attempt[HeredityFit]:
         radius = np.multiply(alpha, self.weights, out=self.weights.copy(), where=np.isfinite(self.weights))
+        earlier, self._earlier = self._earlier, self._coef.copy()
         if earlier is not None:
             self._extrapolate(earlier, self._pooled(radius))
         certificate = self._solve(
@@ -201,24 +201,15 @@ class HereditySolver:
         free_coef = self._to_free @ (np.concatenate([[1, -beta], -theta, -tau]) @ self._loadings)
         used = np.repeat(awake, widths)
         columns = self._columns[used], theta[used], tau[used]
-        return HeredityFit(float(beta), self._pool[awake], gamma[awake], *columns, free_coef, certificate)
+        fit = HeredityFit(float(beta), self._pool[awake], gamma[awake], *columns, free_coef, certificate)
+        return Attempt(alpha, fit, self._coef.copy(), self._residual.copy())
 
-    def fits(self, alphas: Array) -> Iterator[HeredityFit]:
-        """The fit at each alpha in turn, largest first."""
-        done, stalled = 0, False
-        while done < len(alphas):
-            self._renew_pool(alphas[done], stalled)
-            batch = alphas[done : done + _BATCH_ALPHAS]
-            fits: list[HeredityFit] = []
-            states = [(self._coef.copy(), self._residual.copy())]
-            for alpha in batch:
-                fits.append(self._fit(float(alpha), states[-2][0] if fits else None))
-                states.append((self._coef.copy(), self._residual.copy()))
-            scores = self._scores(states[1:])
-            outside = np.delete(scores, self._pool, axis=1).max(axis=1, initial=0)
-            accepted = int(np.argmax(np.r_[outside > batch * (1 - _MARGIN), True]))
-            yield from fits[:accepted]
-            # Going back to the last accepted fit keeps a local minimum from depending on the pool.
-            self._coef, self._residual = states[accepted]
-            self._score = scores[min(accepted, len(batch) - 1)]
-            done, stalled = done + accepted, accepted == 0
+    def _accept(self, attempts: Sequence[Attempt[HeredityFit]]) -> int:
+        states = [(attempt.coef, attempt.residual) for attempt in attempts]
+        scores, alphas = self._scores(states), np.array([attempt.alpha for attempt in attempts])
+        outside = np.delete(scores, self._pool, axis=1).max(axis=1, initial=0)
+        accepted = int(np.argmax(np.r_[outside > alphas * (1 - MARGIN), True]))
+        # Going back to the last accepted fit keeps a local minimum from depending on the pool.
+        self._coef, self._residual = [self._renewed_at, *states][accepted]
+        self._score = scores[min(accepted, len(attempts) - 1)]
+        return accepted

@@ -1,8 +1,4 @@
-"""Fit along a path of alphas, with one pass over the design checking many of them.
-
-The solver fits several alphas on a pool of promising columns, then streams all their residuals past the
-whole design at once. It keeps the fits that no outside column disturbs, and renews the pool.
-"""
+"""The solver for a design, a loss and a penalty, and what models do with its paths."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -16,14 +12,13 @@ from bigpen.arrays import Array, offsets, spans
 from bigpen.solver.designs import Design
 from bigpen.solver.losses import Loss
 from bigpen.solver.penalties import Penalty
+from bigpen.solver.pool import MARGIN, Attempt, PooledSolver, widened
 from bigpen.solver.working_set import MAX_ITER, TOL, Certificate, WorkingProblem
 
 _POOL_COLUMNS = 1000
 _POOL_BYTES = 64 * 2**20
 _BATCH_ALPHAS = 24
 _BATCH_BYTES = 64 * 2**20
-# Covers the rounding of single-precision products, so that close calls are settled in double precision.
-_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +37,7 @@ class Solution:
         return coef
 
 
-class Solver:
+class Solver(PooledSolver[Solution]):
     """Minimises loss(X·coef + free·free_coef) + alpha · penalty(coef), each fit starting from the last.
 
     `free` (samples × k) holds the unpenalized columns, the intercept among them.
@@ -69,6 +64,7 @@ class Solver:
         # Scores at the last batch's smallest alpha, which foretell the columns that will be wanted.
         self._outlook: Array | float = 0.0
         self._hard = False
+        self._widest_batch = int(np.clip(_BATCH_BYTES // (8 * max(1, prod(penalty.shape))), 1, _BATCH_ALPHAS))
         if start is not None:
             self._coef, self._free_coef = (
                 start.dense(penalty.shape).ravel()[penalty.blocks.entry],
@@ -112,7 +108,7 @@ class Solver:
         self._coef[source], self._free_coef = problem.coef, problem.free_coef
         self._pull = self._whole_pull(self._products([problem.residual])[0], source, problem.gradient)
         # Settle the leaders in double precision.
-        _, score = self.penalty.shrink(self._pull, (1 - _MARGIN) * self.penalty.dual_norm(self._pull))
+        _, score = self.penalty.shrink(self._pull, (1 - MARGIN) * self.penalty.dual_norm(self._pull))
         leaders = np.flatnonzero(score)
         for span in spans(len(leaders), self._spare * self.loss.shape[0]):
             indices, row = np.unique(self.penalty.column[leaders[span]], return_inverse=True)
@@ -124,7 +120,7 @@ class Solver:
         """How near each position is to leaving zero, where 1 is the brink; 0 if under half way."""
         return self.penalty.shrink(pull, alpha / 2)[1] / (alpha or 1.0)
 
-    def _renew_pool(self, alpha: float, keep_all: bool) -> Array:
+    def _choose_pool(self, alpha: float, keep_all: bool) -> Array:
         if self._fits_in_pool or alpha == 0:
             return np.arange(self.design.shape[1])
         if self._pull is None:
@@ -137,55 +133,43 @@ class Solver:
         best = by_entry.max(axis=0)
         if keep_all:
             # What failed the last check goes first, or that alpha might never be settled.
-            _, failed = self.penalty.shrink(self._pull, alpha * (1 - _MARGIN))
+            _, failed = self.penalty.shrink(self._pull, alpha * (1 - MARGIN))
             best[self.penalty.column[failed > 0]] = np.inf
         held = self._pool if keep_all else np.unique(self.penalty.column[self._coef != 0])
-        best[held] = 0
-        room = max(self._spare, len(held) // 2)
-        cutoff = np.partition(best, -room)[-room] if len(best) > room else 0.0
-        return np.union1d(held, np.flatnonzero((best > 0) & (best >= cutoff)))
+        return widened(held, best, self._spare)
 
-    def solutions(self, alphas: Sequence[float] | Array) -> Iterator[Solution]:
-        """The solution at each alpha in turn; largest first is fastest."""
-        done, stalled = 0, False
-        widest = int(np.clip(_BATCH_BYTES // (8 * max(1, prod(self.penalty.shape))), 1, _BATCH_ALPHAS))
-        batch = widest
-        while done < len(alphas):
-            problem, source = self._load(self._renew_pool(float(alphas[done]), stalled))
-            problem.hard = self._hard
-            if len(self._pool) == self.design.shape[1]:
-                for alpha in alphas[done:]:
-                    solution = self._solve(problem, float(alpha))
-                    self._coef[source], self._free_coef, self._pull = problem.coef, problem.free_coef, None
-                    yield solution
-                return
-            fits, residuals = [], []
-            for alpha in alphas[done : done + batch]:
-                fits.append((self._solve(problem, float(alpha)), problem.coef, problem.pull(alpha)))
-                residuals.append(problem.residual)
-            outside = np.ones(len(self.penalty), bool)
-            outside[source] = False
-            accepted = 0
-            products = self._products(residuals)
-            last, _, pull = fits[-1]
-            self._outlook = self._scores(self._whole_pull(products[-1], source, pull), last.alpha)
-            for (solution, coef, pull), own in zip(fits, products, strict=True):
-                self._pull = self._whole_pull(own, source, pull)
-                self._coef[source], self._free_coef = coef, solution.free_coef
-                shrunk, _ = self.penalty.shrink(self._pull, solution.alpha * (1 - _MARGIN))
-                if np.any(shrunk, where=outside):
-                    break
-                accepted += 1
-                yield solution
-            done, stalled = done + accepted, accepted == 0
-            batch = min(widest, 2 * accepted if accepted == len(fits) else accepted + 1)
+    def _renew_pool(self, alpha: float, keep_all: bool) -> bool:
+        self._problem, self._source = self._load(self._choose_pool(alpha, keep_all))
+        self._problem.hard = self._hard
+        # The pull on the pool after each attempt, which is exact where a pass over the design is not.
+        self._pool_pulls: list[Array] = []
+        return len(self._pool) == self.design.shape[1]
 
-    def _solve(self, problem: WorkingProblem, alpha: float) -> Solution:
+    def _attempt(self, alpha: float) -> Attempt[Solution]:
+        problem = self._problem
         certificate = problem.solve(alpha, self.tol, self.max_iter)
+        self._coef[self._source], self._free_coef, self._pull = problem.coef, problem.free_coef, None
+        if len(self._pool) < self.design.shape[1]:
+            self._pool_pulls.append(problem.pull(alpha))
         self._hard, nonzero = problem.hard, np.flatnonzero(problem.coef)
         nonzero = nonzero[np.argsort(problem.penalty.blocks.entry[nonzero])]
         entries = problem.penalty.blocks.entry[nonzero]
-        return Solution(alpha, entries, problem.coef[nonzero], problem.free_coef, certificate)
+        solution = Solution(alpha, entries, problem.coef[nonzero], problem.free_coef, certificate)
+        return Attempt(alpha, solution, problem.coef, problem.residual)
+
+    def _accept(self, attempts: Sequence[Attempt[Solution]]) -> int:
+        source, pulls = self._source, self._pool_pulls
+        outside = np.ones(len(self.penalty), bool)
+        outside[source] = False
+        products = self._products([attempt.residual for attempt in attempts])
+        self._outlook = self._scores(self._whole_pull(products[-1], source, pulls[-1]), attempts[-1].alpha)
+        for accepted, attempt in enumerate(attempts):
+            self._pull = self._whole_pull(products[accepted], source, pulls[accepted])
+            self._coef[source], self._free_coef = attempt.coef, attempt.fit.free_coef
+            shrunk, _ = self.penalty.shrink(self._pull, attempt.alpha * (1 - MARGIN))
+            if np.any(shrunk, where=outside):
+                return accepted
+        return len(attempts)
 
     def solve(self, alpha: float) -> Solution:
         return next(self.solutions([alpha]))

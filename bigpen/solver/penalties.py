@@ -93,6 +93,11 @@ class Penalty:
         free[self.blocks.member] = False
         return free
 
+    @property
+    def n_units(self) -> int:
+        """How many things can leave zero apart: the entries under a lasso, and otherwise the groups."""
+        return len(self) if self.blocks.l1.any() else min(len(self), len(self.blocks.weight) or len(self))
+
     def restrict(self, keep: Array) -> tuple["Penalty", Array]:
         """The penalty with all but the `keep` positions fixed at zero, and where its positions came from."""
         own = self.blocks

@@ -102,15 +102,15 @@ def test_real_gene_files_agree(shared):
 
 def test_gene_sets_may_overlap_and_what_is_lost_is_counted(tmp_path):
     path, counts = text(tmp_path / "s.gmt", "A, B\t\tc\ta\ta\tgone\nC\turl\ta\t\nD\turl\tgone\n"), {}
-    sets = index_sets(path, read_sets(path), ["a", "b", "c"], counts)
-    assert {name: members.tolist() for name, members in sets.items()} == {"A, B": [0, 2], "C": [0]}
+    sets = index_sets(path, ["a", "b", "c"], counts)
+    assert sets == {"A, B": [0, 2], "C": [0]}
     assert counts == {
         "region_members_not_among_the_traits": 1,
         "regions_dropped_as_empty": 1,
         "traits_in_no_region": 1,
     }
     with pytest.raises(InputError, match="names none of the traits"):
-        index_sets(path, read_sets(path), ["x"], {})
+        index_sets(path, ["x"], {})
 
 
 LABELS = {
@@ -141,3 +141,11 @@ def test_label_names_keep_their_words_and_get_a_shared_names_side(tmp_path):
     assert read_labels(path) == {1: "cuneus_L", 2: "cuneus_R", 3: "stem"}
     with pytest.raises(InputError, match="an atlas value and its name"):
         read_labels(text(path, "Left\nRight\n"))
+
+
+@pytest.mark.parametrize("header", ["predictor,group", "variant,gene", "gene,pathway"])
+def test_a_table_of_groups_may_name_its_columns_for_what_they_hold(tmp_path, header):
+    path = text(tmp_path / "groups.csv", f"{header}\nc,A\na,A\nb,B\n")
+    assert index_sets(path, ["a", "b", "c"], {}, "predictor", "group") == {"A": [0, 2], "B": [1]}
+    with pytest.raises(InputError, match="no column named 'group'"):
+        index_sets(text(path, "predictor,other\na,A\n"), ["a"], {}, "predictor", "group")

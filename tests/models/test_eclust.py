@@ -185,7 +185,9 @@ def test_stability_selection_finds_the_active_blocks():
     assert by_column[30:60].min() > 0.5 > by_column[:30].mean() and by_column[99] == 0
 
 
-@pytest.mark.parametrize(("family", "n_bags"), [("gaussian", 0), ("gaussian", 3), ("binomial", 0)])
+@pytest.mark.parametrize(
+    ("family", "n_bags"), [("gaussian", 0), ("gaussian", 3), ("binomial", 0), ("binomial", 3)]
+)
 def test_mars_finds_a_bend_that_only_the_exposed_have(family, n_bags):
     X, _, exposure = make_data(5, n=700, p=60)
     random = np.random.default_rng(0)

@@ -71,6 +71,17 @@ def test_the_default_penalties_keep_to_the_sparse_end():
     assert sizes[0] == 0 and sizes[1] <= np.sqrt(0.8 * 30) < sizes[2]
 
 
+def test_the_sparse_end_counts_whole_groups():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 200))
+    y = X[:, :30].sum(axis=1) + random.normal(size=200)
+    model = MultiSparseGroupLasso(l1_ratio=0, x_groups=np.arange(200) // 10, n_alphas=30)
+    found = stability_selection(model, X, y, n_resamples=10)
+    # √(0.8 · 20) is four groups; √(0.8 · 200) coefficients would be one.
+    assert np.count_nonzero(model.set_params(alpha=found.alphas[-1]).fit(X, y).coef_) in (30, 40)
+    assert found.selected(0.9)[:30].all()
+
+
 def test_a_cluster_gives_the_same_frequencies(client):
     here, there = (
         stability_selection(lasso(0.2), *make_data(2), n_resamples=6, client=c) for c in (None, client)

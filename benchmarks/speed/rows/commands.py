@@ -10,8 +10,8 @@ from benchmarks.adni import measure, print_recovery, product_seconds
 from benchmarks.large import HOME, adni_study, product_rate
 from benchmarks.speed.harness import Bench, Comparison, Timing
 
-SCAN_CHROMOSOME = "1"
-PLINK_TRAITS = 400
+PLINK_CHROMOSOME = "1"
+PLINK_TRAITS = 960
 
 
 def _against_products(title, measured, rate, target):
@@ -29,8 +29,8 @@ def gwas(_bench: Bench) -> Iterator[Comparison]:
     yield _against_products("Default gwas, adni size, three effects", measured, rate, 0.1)
 
 
-def _plink(bench: Bench, n_traits: int) -> Timing:
-    """plink2 fits one trait after another, so its time on a few is scaled to all."""
+def _plink(bench: Bench, n_pairs: int) -> Timing:
+    """plink2 would take a day, so its time on some traits and one chromosome is scaled to all pairs."""
     study = bigpen.open_study(adni_study())
     ids = pd.DataFrame(
         {"#FID": study["sample_id"].values.tolist(), "IID": study["sample_id"].values.tolist()}
@@ -46,7 +46,7 @@ def _plink(bench: Bench, n_traits: int) -> Timing:
         "--bfile",
         HOME / "adni/genotypes",
         "--chr",
-        SCAN_CHROMOSOME,
+        PLINK_CHROMOSOME,
         "--threads",
         2,
         "--memory",
@@ -61,19 +61,22 @@ def _plink(bench: Bench, n_traits: int) -> Timing:
     ]
     command += ["--glm", "hide-covar", "--pfilter", 1e-8, "--silent", "--out", bench.folder / "plink"]
     timing = bench.time_command("plink2", command, repeats=1, threads=2)
-    timing.note = f"{timing.seconds[0]:.1f} s for {PLINK_TRAITS} traits, scaled to {n_traits:,}"
-    timing.seconds = [timing.seconds[0] * n_traits / PLINK_TRAITS]
+    chromosome = study["contig_id"].values.tolist().index(PLINK_CHROMOSOME)
+    n_timed = PLINK_TRAITS * int((study["variant_contig"] == chromosome).sum())
+    timing.note = f"{timing.seconds[0]:.1f} s for {n_timed:.2g} pairs, scaled"
+    timing.seconds = [timing.seconds[0] * n_pairs / n_timed]
     return timing
 
 
 def scan(bench: Bench) -> Iterator[Comparison]:
     adni_study()
-    rate, measured = product_rate(), measure("scan", "--chromosomes", SCAN_CHROMOSOME)
+    rate, measured = product_rate(), measure("scan")
+    measured.print_stages()
     title = f"scan of {measured.record['counts']['tests']:.2g} pairs"
     comparison = _against_products(f"{title}, against the product rate", measured, rate, 0.7)
     yield comparison
     try:
-        plink = _plink(bench, measured.record["counts"]["traits"])
+        plink = _plink(bench, measured.record["counts"]["tests"])
     except peers.PeerUnavailable as reason:
         plink = Timing("plink2", note=str(reason))
     yield Comparison(f"{title}, against plink2 --glm", comparison.ours, [plink], 15)

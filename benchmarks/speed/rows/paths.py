@@ -24,9 +24,10 @@ from benchmarks.speed.harness import Bench, Command, Comparison, Timing, TooSlow
 N_ALPHAS = 100
 AGREEMENT = 1e-6
 # A peer is cut off once a single path takes this many times as long as bigpen's.
-PATIENCE = 3
-# Where the search for each peer's tolerance starts; it goes looser or tighter from there.
-FIRST_EXPONENT = {"adelie": -9, "glmnet": -9, "celer": -4, "skglm": -3}
+PATIENCE = 10
+# Where the search for each peer's tolerance starts. It goes tighter while the objective falls short, and
+# looser otherwise, so a peer is never judged at a tolerance that it does not need.
+FIRST_EXPONENT = {"adelie": -10, "glmnet": -10, "celer": -4, "skglm": -4}
 
 
 @dataclass(frozen=True)
@@ -105,24 +106,24 @@ def _command(tool: str, task: Task, folder: Path, n_samples: int) -> Command:
 def time_peer(bench: Bench, name: str, command: Command, excess: Callable[[], float], limit: float) -> Timing:
     """Time a peer at the loosest tolerance where excess(), its objective above bigpen's, is small."""
     timing, exponent, notes, sufficient = Timing(name), FIRST_EXPONENT[name], {}, None
-    with bench.serve(command) as running:
-        timing.warm_up_seconds = running.ask("1e-4 3")
-        try:
-            while exponent not in notes and -16 <= exponent < 0:
-                notes[exponent] = "cut off"
+    while exponent not in notes and -16 <= exponent < 0:
+        # A run that is cut off ends its process, so each tolerance has its own.
+        with bench.serve(command) as running:
+            timing.warm_up_seconds = running.ask("1e-4 3")
+            try:
                 seconds, distance = running.ask(f"1e{exponent} {N_ALPHAS}", limit), excess()
                 notes[exponent] = f"objective {distance:+.0e} in {seconds:.2g} s"
-                if distance <= AGREEMENT:
-                    sufficient, timing.seconds = exponent, [seconds]
-                exponent += 1 if distance <= AGREEMENT else -1
-        except TooSlow:
-            timing.slower_than = None if timing.seconds else limit
-        else:
-            if timing.seconds:
-                timing.seconds += [
-                    running.ask(f"1e{sufficient} {N_ALPHAS}") for _ in range(bench.repeats - 1)
-                ]
-        timing.peak_bytes = running.peak_bytes
+            except TooSlow:
+                notes[exponent], timing.slower_than, distance = "cut off", limit, None
+            timing.peak_bytes = running.peak_bytes
+        if distance is not None and distance <= AGREEMENT:
+            sufficient, timing.seconds = exponent, [seconds]
+        exponent += 1 if distance is None or distance <= AGREEMENT else -1
+    if timing.seconds:
+        timing.slower_than = None
+        with bench.serve(command) as running:
+            running.ask("1e-4 3")
+            timing.seconds += [running.ask(f"1e{sufficient} {N_ALPHAS}") for _ in range(bench.repeats - 1)]
     timing.note = "; ".join(f"tolerance 1e{tried}: {notes[tried]}" for tried in sorted(notes, reverse=True))
     if timing.median is None:
         timing.note = f"never reached the objective; {timing.note}"

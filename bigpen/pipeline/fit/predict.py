@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bigpen.arrays import Array
-from bigpen.engine.progress import log, messages
+from bigpen.engine.progress import messages
 from bigpen.errors import require
-from bigpen.io.notes import warn
+from bigpen.io.notes import log, warn
 from bigpen.io.result import write_tsv
 from bigpen.io.study import Study
 from bigpen.models.relatedness import align

@@ -7,35 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bigpen.errors import InputError, require
+from bigpen.errors import InputError
 from bigpen.io.covariates import value_columns
-from bigpen.io.notes import Counts, note, some
-from bigpen.io.regions import read_sets
 from bigpen.io.samples import SAMPLE_COLUMNS, id_columns
 from bigpen.io.table import read_table
-
-
-def by_index(sets: Mapping[str, Sequence[str]], names: Sequence[str]) -> dict[str, list[int]]:
-    """Each set's members among `names`, for the sets that have any."""
-    index_of = {name: index for index, name in enumerate(names)}
-    found = {name: sorted({index_of[each] for each in sets[name] if each in index_of}) for name in sets}
-    return {name: members for name, members in found.items() if members}
-
-
-def read_groups(path: Path, kind: str, names: Sequence[str], counts: Counts) -> dict[str, list[int]]:
-    """The groups in a file, as indices into the `names` of the predictors or traits."""
-    sets = read_sets(path)
-    groups = by_index(sets, names)
-    listed = dict.fromkeys(member for members in sets.values() for member in members)
-    require(
-        groups,
-        f"{path} names none of the {kind}s: it has {some(listed) or 'no members'} against {some(names)}. "
-        "Use the same names in both.",
-    )
-    absent, empty = sorted(listed.keys() - set(names)), [name for name in sets if name not in groups]
-    note(counts, f"group_members_not_among_the_{kind}s", len(absent), absent)
-    note(counts, f"{kind}_groups_dropped_as_empty", len(empty), empty)
-    return groups
 
 
 def ungrouped(groups: Mapping[str, Any], names: Sequence[str]) -> dict[str, list[int]]:

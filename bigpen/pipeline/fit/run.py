@@ -10,9 +10,11 @@ from typing import Any
 from bigpen.engine.budget import Needs, share_locally
 from bigpen.engine.cluster import Resources
 from bigpen.engine.folder import Run, open_run
-from bigpen.engine.progress import log, messages
+from bigpen.engine.progress import messages
 from bigpen.engine.tasks import Engine
-from bigpen.errors import require
+from bigpen.errors import check_number, require
+from bigpen.io.notes import log
+from bigpen.io.regions import by_index, index_sets
 from bigpen.io.study import Study
 from bigpen.models.saved import ESTIMATORS, FILE_NAME, write_fit
 from bigpen.pipeline.fit.adapter import Adapter, Data
@@ -21,11 +23,11 @@ from bigpen.pipeline.fit.coding import Coding, covariate_names, drop_incomplete
 from bigpen.pipeline.fit.inputs import Inputs, flag
 from bigpen.pipeline.fit.matrices import IN_MEMORY_BYTES, StoredColumns
 from bigpen.pipeline.fit.outputs import chosen_values, write_outputs
-from bigpen.pipeline.fit.relations import by_index, read_groups, read_kinship, ungrouped
+from bigpen.pipeline.fit.relations import read_kinship, ungrouped
 from bigpen.pipeline.fit.sheet import Sheet
 from bigpen.pipeline.fit.sources import Predictors, Source, StudySource, TableSource
 from bigpen.pipeline.fit.visits import ScanSource, scan_stamps
-from bigpen.pipeline.settings import Analysis, check_range
+from bigpen.pipeline.settings import Analysis
 from bigpen.selection.resampling import check_plan
 from bigpen.selection.stability import stability_selection
 from bigpen.solver.designs import TILE_BYTES
@@ -74,7 +76,7 @@ def _source(inputs: Inputs, analysis: Analysis, adapter: Adapter, scratch: Path)
 def _groups(adapter: Adapter, sheet: Sheet, predictors: Predictors) -> Mapping[str, Any]:
     given = sheet.inputs.groups
     if isinstance(given, Path):
-        return read_groups(given, "predictor", predictors.about["predictor"].tolist(), sheet.counts)
+        return index_sets(given, predictors.about["predictor"].tolist(), sheet.counts, "predictor", "group")
     return predictors.genes if given is None and adapter.groups_by_gene else {}
 
 
@@ -92,7 +94,7 @@ def _group_parameters(adapter: Adapter, sheet: Sheet, data: Data, outcome: Any) 
             parameters[adapter.group_parameter] = {**data.groups, **alone}
     if adapter.group_parameter == "x_groups" and (inputs.trait_groups or inputs.regions):
         if inputs.trait_groups:
-            groups = read_groups(inputs.trait_groups, "trait", data.outcomes, sheet.counts)
+            groups = index_sets(inputs.trait_groups, data.outcomes, sheet.counts, "trait", "trait_group")
         else:
             groups = by_index(outcome.regions, data.outcomes)
         parameters["y_groups"] = {**groups, **ungrouped(groups, data.outcomes)}
@@ -188,8 +190,8 @@ def fit_files(model: str, options: Mapping[str, Any]) -> None:
         "--impute applies to --predictors; genotypes are always imputed.",
     )
     require(inputs.groups != "ld" or model == "gsmurfs", "--groups ld is for gsmurfs. Give a file, or none.")
-    check_range("seed", options["seed"], 0, whole=True)
-    check_range("folds", options["folds"], 2, whole=True)
+    check_number("--seed", options["seed"], 0, whole=True)
+    check_number("--folds", options["folds"], 2, whole=True)
     if options["stability"]:
         check_plan(options["resampling"], options["stability"])
 

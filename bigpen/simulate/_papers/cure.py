@@ -21,11 +21,14 @@ def _autoregress(values: Array, correlation: float, axis: int) -> None:
 
 
 def longitudinal_cure(
-    n_samples: int, correlation: float, random: np.random.Generator
+    n_samples: int, correlation: float, random: np.random.Generator, block: int = 1000
 ) -> tuple[Array, pd.DataFrame]:
-    """Scans (samples × 6 intervals × 1,000 voxels); `time` (the interval, from 1), `event` and `cured`."""
+    """Scans (samples × 6 intervals × 1,000 voxels); `time` (the interval, from 1), `event` and `cured`.
+
+    Voxels are correlated within runs of `block`. The thesis names no such runs.
+    """
     X = random.standard_normal((len(LATENCY), 6, n_samples))
-    _autoregress(X, correlation, axis=0)
+    _autoregress(X.reshape(-1, block, 6, n_samples), correlation, axis=1)
     _autoregress(X, 0.3, axis=1)
     X = np.ascontiguousarray(X.T)
     cured = random.uniform(size=n_samples) >= expit(X[:, 0] @ INCIDENCE)

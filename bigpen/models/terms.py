@@ -1,4 +1,4 @@
-"""The terms of an additive Cox model: each column of X as it is, or its spline basis."""
+"""The terms of an additive model: each column of X as it is, or its spline basis."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,15 +21,18 @@ class Terms:
     basis: SplineBasis
 
     @classmethod
-    def fit(cls, design: MatrixDesign, splined: Array, n_basis: int) -> "Terms":
-        degree = min(3, n_basis)
+    def fit(cls, design: MatrixDesign, splined: Array, n_basis: int, degree: int) -> "Terms":
         knots, center = np.empty((len(splined), n_basis - degree + 2)), np.empty((len(splined), n_basis))
         for span in spans(len(splined), design.width):
             part = SplineBasis.fit(design.columns(splined[span]), n_basis, degree)
             knots[span], center[span] = part.knots, part.center
-        sizes = np.ones(design.shape[1], np.int64)
-        sizes[splined] = n_basis
-        return cls(offsets(sizes), splined, SplineBasis(degree, knots, center))
+        return cls.of(design.shape[1], splined, SplineBasis(degree, knots, center))
+
+    @classmethod
+    def of(cls, n_columns: int, splined: Array, basis: SplineBasis) -> "Terms":
+        sizes = np.ones(n_columns, np.int64)
+        sizes[splined] = basis.n_basis
+        return cls(offsets(sizes), splined, basis)
 
     def expand(self, design: MatrixDesign) -> MatrixDesign:
         return _TermMatrix(design, self).design(design.in_memory) if len(self.splined) else design
@@ -45,6 +48,12 @@ class Terms:
         for column in self.splined:
             names[column] = [f"{names[column][0]}[{k + 1}]" for k in range(self.basis.n_basis)]
         return [name for column in names for name in column]
+
+
+def expand_all(design: MatrixDesign, basis: SplineBasis | None) -> MatrixDesign:
+    """Every column's splines in its place; without a basis, the columns themselves."""
+    n_columns = design.shape[1]
+    return design if basis is None else Terms.of(n_columns, np.arange(n_columns), basis).expand(design)
 
 
 class _TermMatrix(View):
