@@ -7,12 +7,11 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 from benchmarks.common import print_table
-from bigpen.engine.meter import resident_bytes
+from bigpen.engine.meter import PeakMemory
 
 HOME = peers.HOME / "studies"
 MODEL = ("--adjust", "age,sex", "--interact", "diagnosis", "--reference", "CN")
@@ -43,15 +42,15 @@ class Measured:
 
 def run_command(out, *arguments):
     """Run a bigpen command that writes the folder `out`."""
-    start, peak = time.perf_counter(), 0
+    start = time.perf_counter()
     with subprocess.Popen([sys.executable, "-m", "bigpen", *map(str, arguments), "--quiet"]) as process:
-        watched = psutil.Process(process.pid)
+        peak = PeakMemory(process.pid)
         while process.poll() is None:
-            peak = max(peak, resident_bytes(watched))
+            peak.sample()
             time.sleep(0.1)
     if process.returncode:
         sys.exit(process.returncode)
-    return Measured(time.perf_counter() - start, peak, json.loads((out / "run.json").read_text()))
+    return Measured(time.perf_counter() - start, peak.bytes, json.loads((out / "run.json").read_text()))
 
 
 def ingest(files, study, *options):

@@ -13,12 +13,13 @@ from benchmarks.common import mean_and_error, print_table, public_data
 from bigpen import MultiSparseGroupLasso
 from bigpen.simulate._papers.msglasso import STRUCTURES, simulate
 
-METHODS = {"sparse group lasso": [0.5, 0.9], "lasso": 1, "group lasso": 0}
-PATH = {"n_alphas": 10, "tol": 1e-2}
+METHODS = {"sparse group lasso": [0.5, 0.9, 0.99], "lasso": 1, "group lasso": 0}
+PATH = {"n_alphas": 12, "tol": 1e-2}
 PATHWAYS = ("MAPK signaling pathway - yeast", "Cell cycle - yeast", "Ribosome")
 TABLE_2_1 = {"sparse group lasso": 3094.5, "lasso": 3396.8, "group lasso": 3557.4}
 TABLE_2_2 = {"YKL178C": -1.481, "YPL187W": -1.264, "YFL026W": 1.465, "YNL145W": 1.061}
 N_MARKERS = 395
+OUTER_FOLDS = KFold(5, shuffle=True, random_state=0)
 
 
 def held_out_errors(structure, seed, size):
@@ -68,19 +69,41 @@ def read_yeast():
     return X, Y[sorted(set().union(*pathways.values()))], pathways, markers
 
 
-def fit_yeast(X, Y, pathways, markers, l1_ratio):
-    """A fit on the markers with the strongest correlation to any trait, and those markers."""
+def screened(X, Y):
+    """The markers with the strongest correlation to any trait."""
     Z, W = ((table - table.mean()) / table.std() for table in (X, Y))
-    kept = sorted((Z.T @ W).abs().max(axis=1).nlargest(N_MARKERS).index)
-    groups = {"x_groups": markers["arm"][kept], "y_groups": pathways}
-    model = MultiSparseGroupLasso(l1_ratio=l1_ratio, alpha_min_ratio=0.05, **groups, **PATH)
-    return model.fit(X[kept], Y), kept
+    return sorted((Z.T @ W).abs().max(axis=1).nlargest(N_MARKERS).index)
+
+
+def yeast_model(pathways, arms, l1_ratio):
+    groups = {"x_groups": arms, "y_groups": pathways}
+    return MultiSparseGroupLasso(l1_ratio=l1_ratio, alpha_min_ratio=0.02, **groups, **PATH)
+
+
+def fit_yeast(X, Y, pathways, markers, l1_ratio):
+    kept = screened(X, Y)
+    return yeast_model(pathways, markers["arm"][kept], l1_ratio).fit(X[kept], Y), kept
+
+
+def best_possible(X, Y, pathways, markers):
+    """The least held-out error on each path, with markers screened on all samples, as the paper does."""
+    kept, rows = screened(X, Y), []
+    for ratio in (1, 0.99, 0.9, 0.5, 0):
+        problem = yeast_model(pathways, markers["arm"][kept], ratio)._problem(X[kept], Y)
+        errors = 0
+        for _, test in OUTER_FOLDS.split(X):
+            held_out = np.isin(np.arange(len(X)), test)
+            errors += (
+                2 * len(test) * problem.held_out_loss(problem.fit(problem.grid(), 1.0 - held_out), held_out)
+            )
+        rows.append((ratio, f"{errors.min():.0f}", f"{errors.argmin() + 1} of {len(errors)}"))
+    print_table(["l1_ratio", "least held-out error on the path", "at point"], rows)
 
 
 def yeast():
     X, Y, pathways, markers = read_yeast()
     errors = {name: [] for name in METHODS}
-    for train, test in KFold(5, shuffle=True, random_state=0).split(X):
+    for train, test in OUTER_FOLDS.split(X):
         for name, ratio in METHODS.items():
             model, kept = fit_yeast(X.iloc[train], Y.iloc[train], pathways, markers, ratio)
             errors[name].append(np.sum((Y.iloc[test].to_numpy() - model.predict(X.iloc[test][kept])) ** 2))
@@ -98,6 +121,7 @@ def yeast():
         [f"yeast, {Y.shape[1]} traits", "held-out error", "over the lasso's", "paper", "its ratio"], rows
     )
 
+    best_possible(X, Y, pathways, markers)
     model, kept = fit_yeast(X, Y, pathways, markers, METHODS["sparse group lasso"])
     coef = pd.DataFrame(model.coef_, Y.columns, kept)
     at_site = markers.query("chrom == 3 and 201166 <= pos <= 201167").index.intersection(kept)
@@ -107,8 +131,8 @@ def yeast():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=3)
-    parser.add_argument("--size", type=int, default=60, help="predictors, and traits: a multiple of 20")
+    parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument("--size", type=int, default=100, help="predictors, and traits: a multiple of 20")
     parser.add_argument("--only", choices=["simulations", "yeast"])
     options = parser.parse_args()
     if options.only != "yeast":

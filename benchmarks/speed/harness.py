@@ -8,15 +8,15 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import count
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 from benchmarks.common import ROOT
+from bigpen.engine.meter import PeakMemory
 
 Command = Sequence[object]
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
@@ -66,21 +66,21 @@ class Running:
     """A contender's process. Memory is that of all its descendants together, sampled 20 times a second."""
 
     def __init__(self, process: subprocess.Popen, processor_time: bool) -> None:
-        self.process, self.processor_time, self.peak_bytes = process, processor_time, 0
-        self._watched = psutil.Process(process.pid)
+        self.process, self.processor_time = process, processor_time
+        self._watched, self._peak = psutil.Process(process.pid), PeakMemory(process.pid)
+
+    @property
+    def peak_bytes(self) -> int:
+        return self._peak.bytes
 
     def _clock(self) -> float:
         return sum(self._watched.cpu_times()[:2]) if self.processor_time else time.perf_counter()
 
     def lines(self, limit: float = np.inf) -> Iterator[bytes]:
         """The lines that it prints, until it ends or `limit` seconds pass."""
-        deadline, pending, family = self._clock() + limit, b"", [self._watched]
-        for poll in count():
-            with suppress(psutil.Error):
-                # Finding descendants means scanning every process, which would disturb the timing.
-                if poll % 10 == 0:
-                    family = [self._watched, *self._watched.children(recursive=True)]
-                self.peak_bytes = max(self.peak_bytes, sum(member.memory_info().rss for member in family))
+        deadline, pending = self._clock() + limit, b""
+        while True:
+            self._peak.sample()
             if select.select([self.process.stdout], [], [], _POLL_SECONDS)[0]:
                 if not (received := os.read(self.process.stdout.fileno(), 2**16)):
                     return

@@ -8,28 +8,37 @@ from contextlib import contextmanager, suppress
 import psutil
 
 _SAMPLE_SECONDS = 0.25
+# Finding descendants means reading every process of the machine.
+_SAMPLES_PER_SEARCH = 8
 
 
-def resident_bytes(process: psutil.Process) -> int:
-    """Resident memory of a process and all that it started. Shared pages count once for each."""
-    total = 0
-    with suppress(psutil.Error):
-        for member in (process, *process.children(recursive=True)):
+class PeakMemory:
+    """The most resident memory seen in a process and its descendants. Shared pages count once for each."""
+
+    def __init__(self, pid: int | None = None) -> None:
+        self.bytes, self._n_samples = 0, 0
+        self._family = [psutil.Process(pid)]
+
+    def sample(self) -> None:
+        if self._n_samples % _SAMPLES_PER_SEARCH == 0:
+            with suppress(psutil.Error):
+                self._family[1:] = self._family[0].children(recursive=True)
+        total = 0
+        for member in self._family:
             with suppress(psutil.Error):
                 total += member.memory_info().rss
-    return total
+        self.bytes, self._n_samples = max(self.bytes, total), self._n_samples + 1
 
 
 @contextmanager
 def measure(stages: dict[str, dict[str, float]], name: str) -> Iterator[None]:
     """Add a stage's seconds to `stages`, and the sampled peak memory of this machine's part of the run."""
-    process, over = psutil.Process(), threading.Event()
-    peak = resident_bytes(process)
+    peak, over = PeakMemory(), threading.Event()
+    peak.sample()
 
     def sample() -> None:
-        nonlocal peak
         while not over.wait(_SAMPLE_SECONDS):
-            peak = max(peak, resident_bytes(process))
+            peak.sample()
 
     sampler = threading.Thread(target=sample, daemon=True)
     sampler.start()
@@ -39,4 +48,4 @@ def measure(stages: dict[str, dict[str, float]], name: str) -> Iterator[None]:
     finally:
         over.set()
         sampler.join()
-    stages[name] = {"seconds": round(time.perf_counter() - start, 3), "peak_memory_bytes": peak}
+    stages[name] = {"seconds": round(time.perf_counter() - start, 3), "peak_memory_bytes": peak.bytes}
