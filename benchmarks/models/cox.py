@@ -21,7 +21,7 @@ from bigpen.solver.cox_loss import CoxLoss
 
 GROUP_SIZE = 5
 CONTENDER = "benchmarks.models.cox_contender"
-# adelie's tolerances are lowered until its objectives are within this share of the better of the two.
+# Each tool's tolerance is lowered until its objectives are within this share of bigpen's at its default.
 EQUAL_OBJECTIVE = 1e-6
 
 
@@ -46,36 +46,37 @@ def against_adelie(bench, n_samples, n_columns, min_ratio):
     alphas = model._problem(X, y).grid()
     np.savez(folder / "task.npz", X=X, time=y["time"], event=y["event"], alphas=alphas, size=GROUP_SIZE)
 
-    with bench.serve([sys.executable, "-m", CONTENDER, "bigpen", folder]) as running:
-        ours = np.median([running.ask() for _ in range(bench.repeats + 1)][1:])
-    reached = objectives(X, y, alphas, np.load(folder / "coef.npy"))
-    with bench.serve([adelie_python(), "-m", CONTENDER, "adelie", folder]) as running:
-        for tolerance in 10.0 ** -np.arange(5, 14):
-            first = running.ask(tolerance)
-            excess = objectives(X, y, alphas, np.load(folder / "coef.npy")) / reached - 1
-            if excess.max() <= EQUAL_OBJECTIVE:
-                break
-        theirs = np.median([first, *(running.ask(tolerance) for _ in range(bench.repeats - 1))])
-    gaps = f"{excess.min():.0e} to {excess.max():.0e}"
-    return (
-        f"{n_samples} × {n_columns}",
-        f"{ours:.2f}",
-        f"{theirs:.2f}",
-        tolerance,
-        gaps,
-        f"{ours / theirs:.2f}",
-    )
+    def contend(python, tool, tolerances, lowest=None):
+        """Seconds, tolerance and objectives at the first tolerance that comes close to `lowest`."""
+        with bench.serve([python, "-m", CONTENDER, tool, folder]) as running:
+            for tolerance in tolerances:
+                running.ask(tolerance)
+                reached = objectives(X, y, alphas, np.load(folder / "coef.npy"))
+                if lowest is None or (reached / lowest - 1).max() <= EQUAL_OBJECTIVE:
+                    break
+            return np.median([running.ask(tolerance) for _ in range(bench.repeats)]), tolerance, reached
+
+    default = contend(sys.executable, "bigpen", [model.tol])
+    tolerances, lowest = 10.0 ** -np.arange(1, 14), default[2]
+    runs = {
+        "bigpen, default": default,
+        "bigpen": contend(sys.executable, "bigpen", tolerances, lowest),
+        "adelie": contend(adelie_python(), "adelie", tolerances[2:], lowest),
+    }
+    for name, (seconds, tolerance, reached) in runs.items():
+        excess, ratio = f"{(reached / lowest - 1).max():.0e}", f"{seconds / runs['adelie'][0]:.2f}"
+        yield f"{n_samples} × {n_columns}", name, f"{tolerance:.0e}", excess, f"{seconds:.2f}", ratio
 
 
 def gradient_growth():
     rows, random = [], np.random.default_rng(0)
     for n_samples in (10**3, 10**4, 10**5, 10**6):
-        predictor, calls = random.standard_normal((1, n_samples)), 10**6 // n_samples
+        predictors = random.standard_normal((2 * 10**6 // n_samples, 1, n_samples))
         time = np.sort(random.exponential(size=n_samples))
         for name, given in (("sorted", time), ("shuffled", random.permutation(time))):
             loss = CoxLoss(given, random.uniform(size=n_samples) < 0.7)
-            seconds = median_seconds(lambda: [loss.derivatives(predictor) for _ in range(calls)])  # noqa: B023
-            rows.append((n_samples, name, f"{seconds * 1e3:.0f}"))
+            seconds = median_seconds(lambda: [loss.derivatives(each)[0][0, 0] for each in predictors])  # noqa: B023
+            rows.append((n_samples, name, f"{seconds * 1e9 / predictors.size:.0f}"))
     print_table(["samples", "times", "ns per sample for one gradient"], rows)
 
 
@@ -109,16 +110,15 @@ def main():
         if arguments.only in (None, "adelie"):
             header = [
                 "100 alphas",
-                "bigpen s",
-                "adelie s",
-                "its tolerance",
-                "its objective over ours",
-                "ratio (≤ 1)",
+                "tool",
+                "tolerance",
+                "objective over the lowest",
+                "seconds",
+                "over adelie's",
             ]
             try:
-                print_table(
-                    header, [against_adelie(bench, *size) for size in ((500, 10_000, 0.4), (2000, 500, 0.05))]
-                )
+                sizes = (500, 10_000, 0.4), (2000, 500, 0.05)
+                print_table(header, [row for size in sizes for row in against_adelie(bench, *size)])
             except PeerUnavailable as reason:
                 print(f"Skipped: {reason}")
         if arguments.only in (None, "gradient"):

@@ -8,11 +8,13 @@ import numpy as np
 from benchmarks.speed.contenders.serve import serve
 
 
-def bigpen(task, _folder, _request):
+def bigpen(task, _folder, request):
     from bigpen import GroupCox
 
-    model = GroupCox(groups=np.arange(task["X"].shape[1]) // task["size"], standardize=False)
-    # All that `fit` does, at the default tolerance, short of choosing a point.
+    model = GroupCox(
+        groups=np.arange(task["X"].shape[1]) // task["size"], standardize=False, tol=float(request)
+    )
+    # All that `fit` does, short of choosing a point.
     return model._problem(task["X"], task).fit(task["alphas"]).coef
 
 

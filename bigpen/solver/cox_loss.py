@@ -23,21 +23,25 @@ class CoxLoss:
         counts = np.ones(len(time)) if counts is None else counts
         self.total, self.events = float(counts.sum()), counts * event
         self.times = np.unique(time[self.events > 0])
+        assert len(self.times), "the kernels need an event"
         self.stage = np.searchsorted(self.times, time, side="right")
         self.counts = counts * (self.stage > 0)
-        self._counted, self._failed = self.counts > 0, (self.events > 0).astype(float)
+        self._uncounted, self._failed = np.where(self.counts > 0, 0, -np.inf), (self.events > 0).astype(float)
         self._tied = np.rint(np.bincount(self.stage, self.events, len(self.times) + 1)).astype(np.int64)
         self._term_stage = np.repeat(np.arange(len(self._tied)), self._tied)
         rank = ranges(np.zeros_like(self._tied), self._tied)
         self._left_out = rank / self._tied[self._term_stage] * (ties == "efron")
         self._sets = RiskSets(self.stage, self._failed, self._term_stage, self._left_out)
+        self._last: tuple[Array, tuple[Array, Array, Array]] | None = None
 
     def _terms(self, predictor: Array) -> tuple[Array, Array, Array]:
         """The log risks less their largest, each sample's total risk, and each term's denominator."""
-        shifted = predictor - predictor[self._counted].max()
-        shifted = np.minimum(np.maximum(shifted, _LOWEST_LOG_RISK), 0)
-        risk = self.counts * np.exp(shifted)
-        return shifted, risk, denominators(risk, self._sets)
+        # The solver mostly asks for the value and the gradient at one point.
+        if self._last is None or not np.array_equal(self._last[0], predictor):
+            shifted = np.clip(predictor - (predictor + self._uncounted).max(), _LOWEST_LOG_RISK, 0)
+            risk = self.counts * np.exp(shifted)
+            self._last = predictor.copy(), (shifted, risk, denominators(risk, self._sets))
+        return self._last[1]
 
     def value(self, predictor: Array) -> float:
         shifted, _, denominator = self._terms(predictor[0])
@@ -51,7 +55,7 @@ class CoxLoss:
     def log_cumulative_hazard(self, predictor: Array) -> Array:
         """At each of `times`, for a predictor of zero."""
         jumps = np.bincount(self._term_stage, 1 / self._terms(predictor)[2])[1:]
-        return np.log(np.cumsum(jumps)) - predictor[self._counted].max()
+        return np.log(np.cumsum(jumps)) - (predictor + self._uncounted).max()
 
     def _term_means(self, columns: Array, risk: Array, denominator: Array) -> Array:
         """The risk-weighted mean of each column in each term, as terms × columns."""

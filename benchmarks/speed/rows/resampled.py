@@ -45,10 +45,15 @@ def _race(bench, data, ours, peer_name, find_python):
         with bench.serve(
             [python, "-m", "benchmarks.speed.contenders.resampled", tool, bench.folder / "fits.npz"]
         ) as running:
+            tried = []
             for tolerance in 10.0 ** -np.arange(2, 15):
                 first = running.ask(tolerance)
                 reached = _objectives(data, np.load(bench.folder / "coef.npy"))
-                if target is None or (reached <= target * (1 + 1e-6)).all():
+                if target is None:
+                    break
+                excess = np.max(reached / target - 1)
+                tried.append(f"tolerance {tolerance:.0e}: objective {excess:+.0e} in {first / n_fits:.2g} s")
+                if excess <= 1e-6:
                     break
             seconds = [running.ask(tolerance) for _ in range(bench.repeats)]
         timing = Timing(
@@ -57,8 +62,7 @@ def _race(bench, data, ours, peer_name, find_python):
             running.peak_bytes,
             max(0, first - np.median(seconds)),
         )
-        if target is not None:
-            timing.note = f"tol {tolerance:g}; objective {np.max(reached / target - 1):+.0e} from ours"
+        timing.note = "; ".join(tried[-4:])
         return timing, reached
 
     timing, objectives = contend("bigpen", sys.executable, ours, len(data["weights"]), None)
