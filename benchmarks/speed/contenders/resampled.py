@@ -50,13 +50,13 @@ def adelie(data):
     starts = np.cumsum(data["sizes"]) - data["sizes"]
 
     def fit(weights, tolerance):
-        # Its loss is a mean over samples and traits.
+        # A short path to the penalty is its fastest way there. Its loss is a mean over samples and traits.
         return adelie.grpnet(
             X,
             adelie.glm.multigaussian(Y, weights=weights / weights.sum()),
             groups=starts,
             penalty=data["radius"],
-            lmda_path=np.array([1 / (weights.sum() * Y.shape[1])]),
+            lmda_path=np.geomspace(1.4, 1, 6) / (weights.sum() * Y.shape[1]),
             intercept=False,
             tol=float(tolerance),
             early_exit=False,
