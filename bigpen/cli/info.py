@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 
 def info(
-    path: Annotated[Path, Argument(metavar="PATH", help="A study, a result or a saved fit.")],
+    path: Annotated[Path, Argument(metavar="PATH", help="The folder of a study, a result or a fit.")],
     verify: Annotated[bool, Option("--verify", help="Also read every chunk and check its checksum.")] = False,
 ) -> None:
     """Say what a study or a result holds, and whether it is complete."""

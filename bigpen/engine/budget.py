@@ -36,6 +36,9 @@ def parse_memory(memory: str | int | None) -> int:
     """The budget in bytes; three quarters of the machine's or the job's memory by default."""
     if memory is None:
         return int(0.75 * MEMORY_LIMIT)
+    # Taken as bytes, a bare 4 would be refused as too small, which hides the slip.
+    is_bare = isinstance(memory, str) and memory.isdecimal() and int(memory) < MB
+    require(not is_bare, f"--memory {memory} has no unit. Write it like 4GB or 1500MB.")
     try:
         return parse_bytes(memory)
     except (ValueError, OverflowError) as error:

@@ -58,4 +58,6 @@ def read_record(folder: str | Path) -> dict[str, Any]:
         )
     if not folder.exists():
         raise InputError(f"{folder} does not exist.")
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give the folder that bigpen wrote.")
     raise InputError(f"{folder} is not a bigpen study or result: it has no {RECORD} written by bigpen.")

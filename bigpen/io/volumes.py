@@ -54,6 +54,14 @@ def describe_shape(shape: Any) -> str:
     return " x ".join(map(str, shape))
 
 
+def _xform_code(image: Any, path: Path) -> int:
+    """NIfTI's code for the image's space; 0 if the file does not record its orientation."""
+    if isinstance(image, nibabel.Nifti1Pair):
+        return int(image.header["sform_code"] or image.header["qform_code"])
+    stated = not isinstance(image, nibabel.AnalyzeImage) or path.with_suffix(".mat").exists()
+    return _ALIGNED if stated else 0
+
+
 @dataclass(frozen=True)
 class Grid:
     shape: tuple[int, ...]
@@ -75,9 +83,7 @@ class Grid:
             np.isfinite(image.affine).all() and np.linalg.matrix_rank(image.affine[:3, :3]) == 3,
             f"{path} has an affine that places no voxel in space. Mend its header.",
         )
-        is_nifti = isinstance(image, nibabel.Nifti1Pair)
-        code = int(image.header["sform_code"] or image.header["qform_code"]) if is_nifti else 0
-        return cls(shape[:3], np.asarray(image.affine, np.float64), code or _ALIGNED)
+        return cls(shape[:3], np.asarray(image.affine, np.float64), _xform_code(image, path))
 
     def __str__(self) -> str:
         return f"shape {describe_shape(self.shape)} and affine {(self.affine[:3].round(3) + 0.0).tolist()}"
@@ -134,10 +140,7 @@ def tell_of_doubtful_sides(image: Any, path: Path) -> None:
             log.warning(
                 "%s has a qform that mirrors its sform. The sform is used; check left and right.", path
             )
-        stated = sform or qform
-    else:
-        stated = not isinstance(image, nibabel.AnalyzeImage) or path.with_suffix(".mat").exists()
-    if not stated:
+    if not _xform_code(image, path):
         log.warning(
             "%s does not record its orientation. Its first axis is taken to run from right to left.", path
         )

@@ -1,14 +1,13 @@
 """Sparse additive interaction learning (Bhatnagar 2018, chapter 3)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from bigpen.arrays import Array, offsets
+from bigpen.arrays import Array
 from bigpen.errors import check_number, require
 from bigpen.models.arguments import (
     as_covariates,
@@ -20,118 +19,10 @@ from bigpen.models.arguments import (
 )
 from bigpen.models.base import LinearRegressor
 from bigpen.models.interactions import column_names, effect_names, predict_effects
-from bigpen.models.linear import PathSettings
+from bigpen.models.sail_problem import SailProblem
 from bigpen.models.terms import Terms, expand_all
-from bigpen.selection.problem import Assembling, FittedPath
-from bigpen.solver.designs import MatrixDesign, StandardizedDesign
-from bigpen.solver.heredity import HeredityFit, HereditySolver
 from bigpen.solver.penalties import Groups
 from bigpen.solver.working_set import MAX_ITER, TOL
-
-# About the standard deviation of the paper's simulated traits, which an `interaction_ratio` of 0.5 suits.
-_TRAIT_SPREAD = 5.0
-
-_Assembly = tuple[StandardizedDesign, StandardizedDesign, HereditySolver]  # columns, exposure and solver
-
-
-@dataclass(frozen=True)
-class _SailPath(FittedPath):
-    center: Array
-    exposure_center: float
-    fits: list[HeredityFit]  # on the scale that is penalized
-
-
-@dataclass
-class _SailProblem(Assembling[_Assembly]):
-    design: MatrixDesign
-    terms: Groups
-    y: Array
-    exposure: Array
-    free: Array
-    weights: Array  # for the exposure, each main effect and each interaction, times `interaction_ratio`
-    weak: bool
-    scale_columns: bool
-    settings: PathSettings
-    pilot_alpha: float | None = None  # where the fit that sets adaptive weights is made
-
-    @property
-    def strata(self) -> Array:
-        return self.exposure if len(np.unique(self.exposure)) == 2 else np.zeros(len(self.y))
-
-    @property
-    def coef_shape(self) -> tuple[int, ...]:
-        return (1 + 2 * self.design.shape[1],)
-
-    @property
-    def n_units(self) -> int:
-        return len(self.weights)
-
-    def sizes(self, fit: HeredityFit) -> Array:
-        """|β|, each ‖θ‖ and each ‖τ‖."""
-        squares = np.zeros((2, self.design.shape[1]))
-        squares[:, fit.columns] = fit.main**2, fit.interaction**2
-        by_term = np.add.reduceat(squares[:, self.terms.member], self.terms.start[:-1], axis=1)
-        return np.r_[abs(fit.exposure), np.sqrt(by_term).ravel()]
-
-    def _descend(self, solver: HereditySolver, grid: Array) -> list[HeredityFit]:
-        """The fits on `grid`, reached from the top of the path: a local minimum depends on the approach."""
-        above = replace(self.settings, alpha=None).grid(solver.alpha_max)
-        above = above[above > grid[0] * (1 + 1e-9)]
-        return list(solver.solutions(np.r_[above, grid]))[len(above) :]
-
-    def _unit_free_weights(self, counts: Array) -> Array:
-        """γ does not grow with the trait as β and θ do, so its weights must make up the difference."""
-        root = np.sqrt(counts / counts.sum())
-        free, y = self.free * root[:, None], self.y * root
-        unit = np.linalg.norm(y - free @ np.linalg.lstsq(free, y)[0]) / _TRAIT_SPREAD or 1.0
-        return self.weights * np.repeat(
-            [1, unit if self.weak else unit**2], [1 + len(self.terms), len(self.terms)]
-        )
-
-    def _assemble(self, counts: Array | None) -> _Assembly:
-        settings, counts = self.settings, np.ones(len(self.y)) if counts is None else counts
-        design = StandardizedDesign(self.design, counts, scale=self.scale_columns)
-        exposure = StandardizedDesign(
-            MatrixDesign(self.exposure[:, None]), counts, scale=settings.standardize
-        )
-        data = design, self.terms, self.y, exposure.columns(np.array([0]))[0], self.free, counts
-
-        def solver(weights: Array) -> HereditySolver:
-            return HereditySolver(
-                *data, weights, weak=self.weak, tol=settings.tol, max_iter=settings.max_iter
-            )
-
-        weights = self._unit_free_weights(counts) if settings.standardize else self.weights
-        if self.pilot_alpha is not None:
-            # The pilot sees only these samples, or held-out ones would have a say in the weights.
-            sizes = self.sizes(self._descend(solver(weights), np.array([self.pilot_alpha]))[0])
-            weights = np.divide(weights, sizes, out=np.where(weights > 0, np.inf, 0.0), where=sizes > 0)
-        return design, exposure, solver(weights)
-
-    def grid(self) -> Array:
-        return self.settings.grid(lambda: self._whole[2].alpha_max())
-
-    def fit(self, grid: Array, counts: Array | None = None) -> _SailPath:
-        design, exposure, solver = self._take(counts)
-        fits, unit = self._descend(solver, grid), exposure.inverse_scale[0]
-        entries = [np.r_[0, 1 + fit.columns, 1 + design.shape[1] + fit.columns] for fit in fits]
-        values = np.concatenate([np.r_[fit.exposure, fit.main, fit.interaction] for fit in fits])
-        flat = np.concatenate(entries)
-        values *= np.r_[unit, design.inverse_scale, unit * design.inverse_scale][flat]
-        coef = sparse.csr_array(
-            (values, flat, offsets(list(map(len, entries)))), shape=(len(fits), *self.coef_shape)
-        )
-        coef.eliminate_zeros()
-        coef.sort_indices()
-        free_coef = np.array([[fit.free_coef] for fit in fits])
-        certificates = [fit.certificate for fit in fits]
-        return _SailPath(grid, coef, free_coef, certificates, design.mean, float(exposure.mean[0]), fits)
-
-    def held_out_loss(self, path: Any, held_out: Array) -> Array:
-        exposure = self.exposure - path.exposure_center
-        fitted = predict_effects(self.design, path.coef, path.center, exposure, held_out)
-        fitted += path.free_coef[:, 0] @ self.free[held_out].T
-        return np.mean((self.y[held_out] - fitted) ** 2, axis=1) / 2
 
 
 class Sail(LinearRegressor):
@@ -217,7 +108,7 @@ class Sail(LinearRegressor):
 
     def _problem(
         self, X: Any, y: Any, exposure: Any = None, covariates: Any = None, client: Any = None
-    ) -> _SailProblem:
+    ) -> SailProblem:
         settings, ratio = self._path_settings(self.alpha), self.interaction_ratio
         check_number("interaction_ratio", ratio, 0.001, 0.999)
         check_choice("heredity", self.heredity, ("strong", "weak"))
@@ -243,7 +134,7 @@ class Sail(LinearRegressor):
             if self.basis_ is None
             else self.basis_.knots[:, [0, -1]]
         )
-        problem = _SailProblem(
+        problem = SailProblem(
             expand_all(raw, self.basis_),
             terms,
             trait,

@@ -76,7 +76,10 @@ def _calibrated(settings: Record, method: Record, n_genes: int) -> Iterator[str]
         f"its candidates was fitted to {_resamples(settings)}, with a penalty set from permuted data."
     )
     if shallow := [str(depth) for depth in tuning["shallow_depths"] if depth < settings["components"]]:
-        yield f"The fits were repeated on the first {listed(shallow)} of the components."
+        yield (
+            f"The screen and the fits also used the leading components alone ({listed(shallow, 'or')} of "
+            "them), and a selection at any of these depths counted."
+        )
     yield (
         f"Candidates that shared a variant, or whose best variants had r² ≥ {method['linked_r2']:g} within "
         f"{method['linked_bases'] / 1e6:g} Mb, formed a locus, whose selection frequency is the share of "

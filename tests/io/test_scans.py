@@ -10,6 +10,7 @@ from nibabel.processing import resample_from_to
 from bigpen import InputError
 from bigpen.io.atlas import AtlasOptions, lay_out
 from bigpen.io.maps import write_map
+from bigpen.io.volumes import read_volume
 from tests.io import made
 from tests.io.made import AFFINE, listed, text, volume
 
@@ -322,3 +323,12 @@ def test_real_freesurfer_tables(tmp_path, shared):
     assert len(stored) == len(frames[0])
     for frame in frames:
         np.testing.assert_array_equal(stored.loc[frame.index, frame.columns], frame)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "code"),
+    [(nibabel.AnalyzeImage, "a.hdr", 0), (nibabel.Nifti1Image, "a.nii", 2), (nibabel.MGHImage, "a.mgz", 2)],
+)
+def test_a_grid_is_oriented_only_if_its_file_says_how(tmp_path, kind, name, code):
+    kind(np.ones((2, 3, 4), np.float32), np.eye(4)).to_filename(tmp_path / name)
+    assert read_volume(tmp_path / name)[1].xform_code == code

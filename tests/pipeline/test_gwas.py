@@ -219,6 +219,7 @@ def test_structure_warns_until_it_is_adjusted_for(tmp_path):
         (["--holdout", "1.5"], "--holdout"),
         (["--memory", "100MB"], "Give --memory 8"),
         (["--memory", "lots"], "not a size"),
+        (["--memory", "4"], "has no unit"),
         (["--workers", "0"], "at least 1"),
         (["--scheduler", "nowhere.json"], "scheduler file"),
     ],
