@@ -10,9 +10,10 @@ import pandas as pd
 
 from benchmarks.common import mean_and_error, print_table, public_data
 from bigpen import Eclust
-from bigpen.simulate._papers.eclust import design, trait
+from bigpen.simulate._papers.eclust import BLOCK_SHARE, design, trait
 
 APPROACHES = ("separate", "clust", "eclust")
+KINDS = ("overall", "change")
 SETTINGS = {1: {"interactions": False}, 2: {}, 3: {"model": "mars"}}
 TRAIN, TEST = slice(200), slice(200, 400)
 
@@ -34,10 +35,28 @@ def replicate(seed, n_columns):
     return results
 
 
+def recovery(n_columns, replicates=5):
+    """How well each clustering alone finds the two blocks that hold the active columns."""
+    found = []
+    for seed in range(replicates):
+        X, exposure = design(np.random.default_rng(seed), 200, n_columns)
+        clusters = Eclust(1.0).fit(X, X[:, 0], exposure=exposure).clusters_
+        block = np.arange(n_columns) // round(BLOCK_SHARE * n_columns)
+        found.append([[best_overlap(clusters[kind], block == active) for active in (2, 3)] for kind in KINDS])
+    print_table(
+        [f"{n_columns} columns", *KINDS],
+        [["Jaccard index of an active block's best cluster", *map(mean_and_error, np.mean(found, axis=2).T)]],
+    )
+
+
+def best_overlap(labels, members):
+    return max(((labels == own) & members).sum() / ((labels == own) | members).sum() for own in set(labels))
+
+
 def ovarian():
     table, rows = pd.read_csv(public_data("eclust") / "tcgaov.csv.gz"), []
     model = Eclust().fit(table.iloc[:, 5:], np.log(table["OS"]), exposure=table["E"])
-    for kind in ("overall", "change"):
+    for kind in KINDS:
         left_out, *sizes = np.bincount(model.clusters_[kind]).tolist()
         rows.append((kind, len(sizes), 3, ", ".join(map(str, sizes)), left_out))
     print_table(["ovarian tumours", "clusters", "paper", "sizes", "genes in none"], rows)
@@ -68,6 +87,8 @@ def main():
         for name, own in by_simulation.items()
     ]
     print_table(["true / false positive rate", *APPROACHES], rows)
+    for n_columns in (options.columns, 5000):
+        recovery(n_columns)
     ovarian()
 
 

@@ -6,12 +6,12 @@ from bigpen.arrays import Array
 
 # The correlation of each block's columns with its latent variable. Only the last block has it when unexposed.
 _BLOCKS = {"turquoise": 0.6, "blue": 0.6, "red": 0.9, "green": 0.9, "yellow": 0.55}
-_BLOCK_SHARE = 0.15
+BLOCK_SHARE = 0.15
 
 
 def design(random: np.random.Generator, n_samples: int = 200, n_columns: int = 5000) -> tuple[Array, Array]:
     """X and the exposure, which alternates. Within a block, correlations fall by 0.2 from first to last."""
-    exposure, size = np.arange(n_samples) % 2, round(_BLOCK_SHARE * n_columns)
+    exposure, size = np.arange(n_samples) % 2, round(BLOCK_SHARE * n_columns)
     X = random.normal(size=(n_samples, n_columns))
     for index, (name, middle) in enumerate(_BLOCKS.items()):
         strength = np.outer(exposure | (name == "yellow"), middle + np.linspace(0.1, -0.1, size + 1)[1:])
@@ -23,7 +23,7 @@ def design(random: np.random.Generator, n_samples: int = 200, n_columns: int = 5
 def trait(simulation: int, X: Array, exposure: Array, random: np.random.Generator) -> tuple[Array, Array]:
     """The trait at a signal-to-noise ratio of 1, and which main effects and interactions act."""
     n_columns = X.shape[1]
-    size = round(_BLOCK_SHARE * n_columns)
+    size = round(BLOCK_SHARE * n_columns)
     n_active = size // (6 if simulation == 2 else 3)
     active = np.r_[2 * size + np.arange(n_active), 3 * size + np.arange(n_active)]
     truth = np.zeros((2, n_columns), bool)
