@@ -1,6 +1,7 @@
 """Wang et al. (2012, §4.1): prediction from the top variants under nested cross-validation.
 
-The paper's ADNI data are not public, so this runs on the simulated example of the R package bgsmtr.
+The paper's ADNI data are not public, so this runs on the simulated example of the R package bgsmtr. Its
+traits are hardly predictable, so it runs again with effects of the kind that the model is meant for.
 """
 
 import argparse
@@ -28,11 +29,17 @@ def errors_from_top(model, X, Y, train, test):
     return [np.sqrt(np.mean((Y[test] - X[test][:, ranking[:k]] @ coef[:, ranking[:k]].T) ** 2)) for k in TOP]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1, help="repeats of the five outer folds")
-    folds = RepeatedKFold(n_splits=5, n_repeats=parser.parse_args().replicates, random_state=0)
-    X, Y, genes = read("SNP_data", index_col=0), read("BrainMeasures", index_col=0), read("SNP_groups")[0]
+def with_planted_genes(X, Y, genes):
+    """Half of the variants in three genes act on every trait, and explain a fifth of its variance."""
+    random = np.random.default_rng(0)
+    acts = np.isin(genes, random.choice(np.unique(genes), 3, replace=False)) & (
+        random.random(len(genes)) < 0.5
+    )
+    signal = X[:, acts] @ random.normal(size=(acts.sum(), Y.shape[1]))
+    return Y / Y.std(axis=0) + 0.5 * signal / signal.std(axis=0)
+
+
+def compare(title, X, Y, genes, folds):
     path = {"n_alphas": 8, "alpha_min_ratio": 0.1, "tol": 1e-2}
     models = {
         "least squares": LinearRegression(),
@@ -48,13 +55,22 @@ def main():
     rows = [
         (k, *(mean_and_error(own[:, index], 3) for own in errors.values())) for index, k in enumerate(TOP)
     ]
-    print_table(["test RMSE, top", *models], rows)
+    print_table([f"{title}: test RMSE, top", *models], rows)
     rivals, ours = list(models)[:3], list(models)[3:]
     rows = [
         (rival, *(mean_and_error((errors[name] - errors[rival]).mean(axis=1), 4) for name in ours), "below 0")
         for rival in rivals
     ]
     print_table(["mean RMSE, less that of", *ours, "paper"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=1, help="repeats of the five outer folds")
+    folds = RepeatedKFold(n_splits=5, n_repeats=parser.parse_args().replicates, random_state=0)
+    X, Y, genes = read("SNP_data", index_col=0), read("BrainMeasures", index_col=0), read("SNP_groups")[0]
+    compare("as given", X, Y, genes, folds)
+    compare("planted genes", X, with_planted_genes(X, Y, genes), genes, folds)
 
 
 if __name__ == "__main__":
