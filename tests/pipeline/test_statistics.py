@@ -113,29 +113,30 @@ def test_scores_equal_the_dense_formula_in_tiles_over_samples(tmp_path, monkeypa
     assert expected.max() == pytest.approx(max(values.max() for values in z.values()))
 
 
-def test_screening_keeps_the_blocks_that_score_best_at_any_depth():
+@pytest.mark.parametrize(("size", "n_rows"), [(1, 1), (2, 4), (5, 7)])
+def test_screening_keeps_the_blocks_that_score_best_at_any_depth(size, n_rows):
     random = np.random.default_rng(4)
     products, loadings = (
-        random.normal(size=(1, 200, 6, 3)).astype("f4"),
-        random.normal(size=(50, 2, 4)).astype("f4"),
+        random.normal(size=(1, 50 * n_rows, 6, 3)).astype("f4"),
+        random.normal(size=(50, size, n_rows)).astype("f4"),
     )
     depths, blocks = np.array([1, 4, 6]), np.arange(50)
-    centre, width = (random.uniform(1, 3, (3, 3, 3)).astype("f4") for _ in range(2))
+    centre, width = (random.uniform(1, 3, (3, 6, 3)).astype("f4") for _ in range(2))
     scores, labels, bins = np.full((3, 5), -np.inf, "f4"), np.full((3, 5), -1), np.full((3, 5), -1)
     layout = (
-        4 * blocks,
-        np.full(50, 4),
+        n_rows * blocks,
+        np.full(50, n_rows),
         0 * blocks,
-        8 * blocks,
+        size * n_rows * blocks,
         loadings.ravel(),
-        np.full(50, 2),
+        np.full(50, size),
         blocks,
         blocks // 2,
     )
-    keep_best(products.reshape(1, 200, 18), *layout, depths, centre, width, scores, labels, bins)
+    keep_best(products.reshape(1, -1, 18), *layout, depths, centre, width, scores, labels, bins)
 
-    squares = (np.einsum("bkv,bvcr->bkcr", loadings, products.reshape(50, 4, 6, 3)) ** 2).sum(axis=1)
-    dense = ((np.sqrt(squares.cumsum(axis=1)[:, depths - 1]) - centre[:, 2]) / width[:, 2]).max(axis=1)
+    squares = (np.einsum("bkv,bvcr->bkcr", loadings, products.reshape(50, n_rows, 6, 3)) ** 2).sum(axis=1)
+    dense = ((np.sqrt(squares.cumsum(axis=1)[:, depths - 1]) - centre[:, size]) / width[:, size]).max(axis=1)
     np.testing.assert_allclose(
         np.sort(scores), np.sort(dense.reshape(25, 2, 3).max(axis=1).T)[:, -5:], rtol=1e-5
     )
