@@ -92,9 +92,10 @@ def block_grams(columns: Array, row: Array, blocks: Blocks) -> Grams:
         if size >= _WIDE_BLOCK:
             gathered = columns[distinct[first : first + size]]
             np.dot(gathered, gathered.T, gram)
-        for a in range(size if size < _WIDE_BLOCK else 0):
-            for b in range(a + 1):
-                gram[a, b] = gram[b, a] = dot(columns, distinct[first + a], columns, distinct[first + b])
+        else:
+            for a in range(size):
+                for b in range(a + 1):
+                    gram[a, b] = gram[b, a] = dot(columns, distinct[first + a], columns, distinct[first + b])
         diagonal = bound = 0.0
         for a in range(size):
             total = 0.0

@@ -30,7 +30,7 @@ def gwas(_bench: Bench) -> Iterator[Comparison]:
 
 
 def _plink(bench: Bench, n_pairs: int) -> Timing:
-    """plink2 would take a day, so its time on some traits and one chromosome is scaled to all pairs."""
+    """plink2 would take hours, so its time on some traits and one chromosome is scaled to all pairs."""
     study = bigpen.open_study(adni_study())
     ids = pd.DataFrame(
         {"#FID": study["sample_id"].values.tolist(), "IID": study["sample_id"].values.tolist()}
