@@ -27,10 +27,9 @@ class CarriedCovariates:
         self._usual_remainder = max(_SMALLEST_REMAINDER, 1 - (columns**2).sum() / cohort.degrees_of_freedom)
 
     def gains(self, tile: Tile, inverse_squares: Array) -> Array:
-        """The factor on each permuted R², as effects × variants. `inverse_squares` holds 1/‖column‖²."""
-        products = np.empty(tile.product_shape(self._side), np.float32)
+        """The factor on each permuted R², as effects × own variants. `inverse_squares` holds 1/‖column‖²."""
+        products = np.empty((len(tile.effects), tile.n_own, len(self._side[0])), np.float32)
         tile.multiply(self._side, products)
-        n_effects, n_variants = inverse_squares.shape
-        own = products[:n_effects, :n_variants]
+        own = products[: len(inverse_squares)]
         shares = np.einsum("evc,evc->ev", own, own) * inverse_squares
         return (self._usual_remainder / np.maximum(_SMALLEST_REMAINDER, 1 - shares)).astype(np.float32)

@@ -24,7 +24,7 @@ class Genotypes:
     def __init__(self, stored: Array, effects: Effects) -> None:
         self.stored = stored
         self._effects = effects
-        called, total = call_totals(stored, 0, stored.shape[1])[:2]
+        called, total, *_, self._n_twos = call_totals(stored, 0, stored.shape[1])
         self._means = total / np.maximum(called, 1)
 
     def __len__(self) -> int:
@@ -46,9 +46,9 @@ class Genotypes:
         centre(stored, self._means[rows], 0, values)
         return values
 
-    def pieces(self, rows: slice = slice(None)) -> Iterator[Array]:
+    def pieces(self, rows: slice = slice(None), dtype: Any = np.float32) -> Iterator[Array]:
         """The centred values on each of the effects' segments of samples."""
-        return (self.centred(rows, samples) for _, samples in self._effects.segments)
+        return (self.centred(rows, samples, dtype) for _, samples in self._effects.segments)
 
     def columns(self, effect: int, rows: slice | Array = slice(None)) -> Array:
         """One effect's columns (variants × samples), adjusted for the covariates and of unit length."""
@@ -80,7 +80,9 @@ class Genotypes:
             return testable
         ends = zip(effects.bounds[:-1], effects.bounds[1:], strict=True)
         by_level = np.array([call_totals(self.stored, start, stop)[:2] for start, stop in ends])
-        ploidy = np.where(np.any((self.stored > 1) & (self.stored < MISSING_CALL), axis=1), 2, 1)
+        ploidy = np.full(len(self), 2)
+        without_twos = self.stored[self._n_twos == 0]
+        ploidy[self._n_twos == 0] = 1 + np.any((without_twos > 1) & (without_twos < MISSING_CALL), axis=1)
 
         def minor_alleles(called: Array, total: Array) -> Array:
             return np.minimum(total, ploidy * called - total)

@@ -16,20 +16,19 @@ from bigpen.engine.budget import Needs
 from bigpen.engine.scratch import Scratch
 from bigpen.notes import log
 from bigpen.options.analysis import Analysis
-from bigpen.storage.rows import CACHE_BYTES
 from bigpen.storage.study import Study
 
 _CLIENT_BYTES_PER_VARIANT = 130
 _CLIENT_BYTES_PER_TRAIT = 150
-# Reading holds a chunk, its decoded copy and the chosen part of it, beside those it keeps.
-_CHUNKS_IN_READING = 3
+# Reading holds a chunk's blocks, a frame made of them, and its decoded values beside the last chunk's.
+_CHUNKS_IN_READING = 4
 _MOST_HELD_OUT_GAPS = 0.5
 
 
 def reading_bytes(study: Study) -> int:
     dosage = study.array("call_dosage")
     chunk_bytes = int(np.prod(dosage.chunks)) * dosage.dtype.itemsize
-    return _CHUNKS_IN_READING * chunk_bytes + min(CACHE_BYTES, dosage.nbytes)
+    return _CHUNKS_IN_READING * chunk_bytes
 
 
 def with_preparation(needs: Needs, study: Study, related: Memory) -> Needs:

@@ -1,24 +1,25 @@
 """The one loop that streams the products of variants and traits past a reducer."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from bigpen.arrays import Array, spans
+from bigpen.arrays import Array, aligned_empty, spans
 from bigpen.data.dataset import Dataset
 from bigpen.data.genotypes import Genotypes
 from bigpen.stats.effects import SEGMENT_SAMPLES, Effects
-from bigpen.stats.products import Dosages, Rounded, aligned_empty, multiply, round_columns
+from bigpen.stats.products import Dosages, Rounded, multiply, round_columns
 from bigpen.storage.study import Study
 
 _TILE_CELLS = 2**25
 _MOST_TILE_VARIANTS = 1024
 _FEWEST_TILE_VARIANTS = 64
 # So many dosages stay in the processor's cache in double precision.
-_CACHED_CELLS = 2**19
+_CACHED_CELLS = 2**17
 # A segment of a tile in single and double precision.
 _SEGMENT_BYTES_PER_CELL = 12
 
@@ -87,7 +88,7 @@ class Tile:
     def _cross_products(self) -> tuple[Array, Array]:
         height = max(1, _CACHED_CELLS // min(self.genotypes.stored.shape[1], SEGMENT_SAMPLES))
         parts = [
-            self.effects.cross_products(self.genotypes.pieces(rows))
+            self.effects.cross_products(self.genotypes.pieces(rows, np.float64))
             for rows in spans(len(self.genotypes), height)
         ]
         grams, on_basis = zip(*parts, strict=True)
@@ -103,34 +104,36 @@ class Tile:
         """What adjusting takes from each, as variants × effects × covariates."""
         return self._cross_products[1]
 
-    def product_shape(self, side: Side) -> tuple[int, int, int]:
-        return len(self.effects), len(self.genotypes), len(side[0])
-
     def multiply(self, side: Side, out: Array) -> None:
-        """Fill `out` (effects × variants × columns) with the products of the centred effects and a side."""
+        """Fill `out` (effects × the first variants × columns) with the centred effects times a side."""
         for rounded, part in zip(side, np.split(out, len(side)) if len(side) > 1 else [out], strict=True):
-            multiply(self.dosages, rounded, part)
+            multiply(self.dosages, rounded, part, slice(out.shape[1]))
 
 
-class Reducer(Protocol, Generic[Key]):
+class Reducer(ABC, Generic[Key]):
     """Keeps what it needs of each product. It is told of one tile at a time, in order."""
 
     def reach(self, own: slice) -> int:
         """One past the last variant that the tile of these variants must hold."""
-        ...
+        return int(own.stop)
 
+    def n_rows(self, tile: Tile, _key: Key, /) -> int:
+        """How many of the tile's variants meet the side with this key."""
+        return tile.n_own
+
+    @abstractmethod
     def begin(self, tile: Tile) -> Iterable[tuple[Key, Side]]:
         """The sides by which to multiply this tile, each with a key by which to know it again."""
-        ...
 
+    @abstractmethod
     def take(self, key: Key, products: Array) -> None:
         """Reduce the products of the centred effects with a side: effects × variants × columns.
 
         They are overwritten as soon as this returns.
         """
-        ...
 
-    def end(self, tile: Tile) -> None: ...
+    def end(self, tile: Tile, /) -> None:
+        """Called once all of a tile's products are taken."""
 
 
 def stream_products(dataset: Dataset, variants: slice, reducer: Reducer[Key]) -> None:
@@ -140,7 +143,7 @@ def stream_products(dataset: Dataset, variants: slice, reducer: Reducer[Key]) ->
         own = slice(variants.start + span.start, variants.start + span.stop)
         tile = Tile(dataset, own, reducer.reach(own))
         for key, side in reducer.begin(tile):
-            shape = tile.product_shape(side)
+            shape = len(tile.effects), reducer.n_rows(tile, key), len(side[0])
             size = shape[0] * shape[1] * shape[2]
             if len(buffer) < size:
                 buffer = aligned_empty((size + size // 4,), np.float32)

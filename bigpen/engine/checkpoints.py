@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bigpen.arrays import Array
+from bigpen.arrays import Array, aligned_empty
 from bigpen.storage.record import atomic_file
 
 Arrays = dict[str, Array]
@@ -77,7 +77,7 @@ class Rows:
         self._row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
 
     def read(self, start: int, stop: int) -> Array:
-        values = np.empty((min(stop, self.shape[0]) - start, *self.shape[1:]), self.dtype)
+        values = aligned_empty((min(stop, self.shape[0]) - start, *self.shape[1:]), self.dtype)
         with io.FileIO(self._path) as file:
             file.seek(self._offset + int(start) * self._row_bytes)
             waiting = values.reshape(-1).view(np.uint8)

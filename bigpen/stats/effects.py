@@ -75,18 +75,27 @@ class Effects:
     def cross_products(self, pieces: Iterable[Array]) -> tuple[Array, Array]:
         """Each row's Gram matrix over its adjusted effects, and their loadings on the basis, in float64."""
         raw = loadings = np.zeros(1)
-        for (_, span), single in zip(self.segments, self._cut(pieces), strict=True):
-            piece = single.astype(float)
-            multipliers = self.multipliers[:, span]
-            loadings = loadings + np.stack(
-                [piece @ (self.basis[:, span] * row).T for row in multipliers], axis=1
-            )
-            pairs = (multipliers[:, None] * multipliers).reshape(len(self) ** 2, -1)
-            raw = raw + (np.square(piece, out=piece) @ pairs.T).reshape(-1, len(self), len(self))
+        for (_, span), piece in zip(self.segments, self._cut(pieces), strict=True):
+            own_raw, own_loadings = self._in_segment(piece.astype(float, copy=False), span)
+            raw = raw + own_raw
+            loadings = loadings + own_loadings
         grams = raw - loadings @ loadings.transpose(0, 2, 1)
         # An effect that the covariates explain is left with rounding error only.
         alive = np.einsum("vee->ve", grams) > 1e-8 * np.einsum("vee->ve", raw)
         return grams * alive[:, :, None] * alive[:, None, :], loadings
+
+    def _in_segment(self, piece: Array, span: slice) -> tuple[Array, Array]:
+        """One segment's share of the Gram matrices before adjusting, and of the loadings."""
+        basis = self.basis[:, span]
+        if self.is_numeric:
+            multipliers = self.multipliers[:, span]
+            pairs = (multipliers[:, None] * multipliers).reshape(len(self) ** 2, -1)
+            raw = (np.square(piece) @ pairs.T).reshape(-1, len(self), len(self))
+            return raw, np.stack([piece @ (basis * row).T for row in multipliers], axis=1)
+        # Within a level each multiplier is a constant, so one product serves every effect.
+        constants = self.multipliers[:, span.start]
+        raw = np.vecdot(piece, piece)[:, None, None] * np.outer(constants, constants)
+        return raw, constants[:, None] * (piece @ basis.T)[:, None]
 
     def _cut(self, pieces: Iterable[Array]) -> Iterable[Array]:
         return (pieces[:, span] for _, span in self.segments) if isinstance(pieces, np.ndarray) else pieces

@@ -8,11 +8,10 @@ import math
 import os
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from bigpen.arrays import Array, ceil_div, offsets
+from bigpen.arrays import Array, aligned_empty, ceil_div, offsets
 from bigpen.errors import InputError, require
 from bigpen.kernels import rounding
 from bigpen.kernels.instructions import PATHS, available_paths
@@ -60,7 +59,7 @@ class Rounded:
     length: Array  # n_columns: the Euclidean length of the rounded column
 
     def __post_init__(self) -> None:
-        # What was read from a file may straddle cache lines, which slows every product by up to a quarter.
+        # Columns that straddle cache lines slow every product by up to a quarter.
         if self.packed.ctypes.data % LINE or not self.packed.flags.c_contiguous:
             packed = aligned_empty(self.packed.shape, np.int8)
             packed[...] = self.packed
@@ -303,10 +302,3 @@ def _levels(bounds: Array, values: Array) -> tuple[Array, Array]:
         f"The bounds of the levels must rise from 0 to the number of samples, {n_samples}.",
     )
     return bounds, offsets(np.maximum(ceil_div(sizes, GROUP), 1))
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> Array:
-    """An empty array that starts on a cache line. `multiply` fills such an array a tenth sooner."""
-    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(n_bytes + LINE, np.uint8)
-    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % LINE)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from bigpen.arrays import Array
-from bigpen.kernels.ranks import assign_scores
+from bigpen.kernels.ranks import ascending_order, assign_scores
 from bigpen.stats.draws import strata_members
 from bigpen.stats.effects import Effects, inverse_root
 
@@ -22,13 +22,13 @@ _SHORTEST_SHARE = 0.01
 def rank_normalise(values: Array, gaps: Array | None = None) -> Array:
     """Each row (rows × samples) as the normal scores of its ranks, in single precision; 0 at its `gaps`."""
     n_samples = values.shape[1]
-    keys = values.astype(np.float32)
+    keys = values.astype(np.float32, order="C")
     tolerance = _TIE_SHARE * np.sqrt(np.einsum("ij,ij->i", keys, keys) / n_samples)
     n_observed = np.full(len(values), n_samples)
     if gaps is not None:
         keys[gaps] = np.inf
         n_observed -= gaps.sum(axis=1)
-    order = np.argsort(keys, axis=1)
+    order = ascending_order(keys.view(np.uint32))
     normal = np.zeros(values.shape, np.float32)
     for count in np.unique(n_observed):
         scores = ndtri((np.arange(count) + 0.5) / max(1, count))

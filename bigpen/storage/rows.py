@@ -7,10 +7,8 @@ import numpy as np
 
 from bigpen.arrays import Array
 from bigpen.kernels.gather import copy_rows, gather_rows
-from bigpen.storage.chunks import Frame, is_framed
+from bigpen.storage.chunks import ChunkRows, is_framed
 from bigpen.storage.stores import Store
-
-CACHE_BYTES = 24 * 2**20
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,6 @@ class RowReader:
             own = picked[positions].astype(np.uint32)
             is_run = bool((np.diff(own) == 1).all() and (np.diff(positions) == 1).all())
             self._pieces.append(_Piece(column, own, positions, is_run))
-        # The last band of chunks, compressed: neighbouring reads mostly share it.
-        self._frames: dict[tuple[int, int], Frame] = {}
 
     def read(self, rows: Array) -> Array:
         """Rows × samples, as they are stored."""
@@ -53,9 +49,9 @@ class RowReader:
         bands, local = np.divmod(rows.astype(np.int64), self._height)
         for band in np.unique(bands).tolist():
             wanted = np.flatnonzero(bands == band)
-            self._frames = {key: frame for key, frame in self._frames.items() if key[0] == band}
+            in_band = ChunkRows(local[wanted], (self._height, self._width), self.dtype)
             for piece in self._pieces:
-                values, starts = self._decode(band, piece.column, local[wanted])
+                values, starts = self._decode(band, piece.column, in_band)
                 if piece.is_run:
                     position = int(piece.positions[0])
                     copy_rows(values, starts + int(piece.picked[0]), out, wanted, position, len(piece.picked))
@@ -69,25 +65,16 @@ class RowReader:
         if len(indices) and not 0 <= indices.min() <= indices.max() < length:
             raise IndexError(f"Axis {axis} of {self._name} runs from 0 to {length - 1}.")
 
-    def _decode(self, band: int, column: int, rows: Array) -> tuple[Array, Array]:
-        """Flat values that hold `rows` of one chunk, and where each of these starts in them."""
+    def _decode(self, band: int, column: int, wanted: ChunkRows) -> tuple[Array, Array]:
+        """Flat values that hold the `wanted` rows of one chunk, and where each of these starts in them."""
         if self._is_framed:
+            key = self._array.metadata.encode_chunk_key((band, column))
             with suppress(OSError, ValueError, RuntimeError):
-                return self._frame(band, column).decode(rows)
+                return wanted.decode(self._store.path / self._name / key)
         # The store reads any other layout, and says what is wrong with a chunk that is lost or damaged.
         top = band * self._height
         left = column * self._width
         chunk = self._store.read(
             self._name, (slice(top, top + self._height), slice(left, left + self._width))
         )
-        return chunk.ravel(), rows * chunk.shape[1]
-
-    def _frame(self, band: int, column: int) -> Frame:
-        key = band, column
-        frame = self._frames.get(key)
-        if frame is None:
-            path = self._store.path / self._name / self._array.metadata.encode_chunk_key(key)
-            frame = Frame(path.read_bytes(), (self._height, self._width), self.dtype)
-            if len(frame) * len(self._pieces) <= CACHE_BYTES:
-                self._frames = self._frames | {key: frame}
-        return frame
+        return chunk.ravel(), wanted.rows * chunk.shape[1]

@@ -16,6 +16,7 @@ from bigpen.jobs.gwas.discoveries import Discovered, Judged, describe, record_ne
 from bigpen.jobs.gwas.hits import with_fields
 from bigpen.jobs.gwas.inflation import MedianCounts, judge_inflation
 from bigpen.jobs.gwas.loci import LOCUS, independent_loci, join_discoveries
+from bigpen.jobs.gwas.maps import mapping_bytes
 from bigpen.jobs.gwas.method import Method
 from bigpen.jobs.gwas.panels import NO_REGION, panel_bytes, round_sides
 from bigpen.jobs.gwas.preset import Search, Selected, Voting
@@ -82,6 +83,7 @@ class Calibrated:
             reduction_bytes(int(sizes.max()), n_samples, kept),
             reduction_bytes(max(int(np.minimum(sizes, kept).sum()), n_whole), n_samples, n_whole),
             panel_bytes(n_samples, min(n_columns, _MOST_PANEL_COLUMNS)),
+            mapping_bytes(study),
         )
         # Three copies in single precision, and a byte for each plane of each replicate.
         disk = (

@@ -10,7 +10,7 @@ from bigpen.arrays import Array
 from bigpen.data.dataset import Dataset
 from bigpen.data.inflation import check_inflation
 from bigpen.data.ledger import Ledger
-from bigpen.data.tiles import Side, Stretch, Tile, stream_products, stretches
+from bigpen.data.tiles import Reducer, Side, Stretch, Tile, stream_products, stretches
 from bigpen.engine.scratch import Scratch, summed
 from bigpen.jobs.gwas.panels import Responses, Sides, round_sides
 from bigpen.kernels.scores import count_above
@@ -60,7 +60,7 @@ def _region_columns(responses: Responses) -> dict[int, slice]:
     return columns
 
 
-class _Counting:
+class _Counting(Reducer[tuple[int, int]]):
     """The reducer of a pass that does nothing else."""
 
     def __init__(self, counter: MedianCounter, sides: Sides, part: int, n_panels: int) -> None:
@@ -69,9 +69,6 @@ class _Counting:
         self._part = part
         self._n_panels = n_panels
 
-    def reach(self, own: slice) -> int:
-        return int(own.stop)
-
     def begin(self, tile: Tile) -> Iterator[tuple[tuple[int, int], Side]]:
         self._inverse_squares = (inverse_root(tile.grams[:, 0, 0]) ** 2).astype(np.float32)
         for replicate, panel in product(self._sides.replicates, range(self._n_panels)):
@@ -79,9 +76,6 @@ class _Counting:
 
     def take(self, key: tuple[int, int], products: Array) -> None:
         self._counter.take(*key, products[0], self._inverse_squares)
-
-    def end(self, tile: Tile) -> None:
-        pass
 
 
 def _count(shared: tuple[Dataset, Responses, Sides], stretch: Stretch) -> MedianCounts:

@@ -20,7 +20,7 @@ from bigpen.jobs.run import Tables
 from bigpen.storage import stores
 from bigpen.storage.maps import safe_name, write_trait_maps
 from bigpen.storage.result import MAPS, STORE
-from bigpen.storage.study import MISSING_CALL
+from bigpen.storage.study import MISSING_CALL, Study
 
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 # The samples of one level of the interacting factor that carry one genotype of a discovery's lead.
@@ -37,7 +37,10 @@ GROUP = np.dtype(
 # Fewer samples' quantiles would give away their own values.
 _FEWEST_FOR_QUANTILES = 5
 _TILE_CELLS = 2**21
-_TILE_TRAITS = (64, 4096)
+# Each tile of traits prepares every lead again, so it must not be narrow.
+_TILE_TRAITS = (256, 4096)
+# A tile as it is read, centred and adjusted.
+_TRAIT_BYTES_PER_CELL = 22
 _TASK_TILES = 8
 _BLOCK_CELLS = 2**21
 _MOST_BLOCK_DISCOVERIES = 64
@@ -63,8 +66,13 @@ class _Effects:
     se: Array
 
 
-def _tile_traits(dataset: Dataset) -> int:
-    return int(np.clip(_TILE_CELLS // len(dataset.cohort), *_TILE_TRAITS))
+def _tile_traits(n_samples: int) -> int:
+    return int(np.clip(_TILE_CELLS // n_samples, *_TILE_TRAITS))
+
+
+def mapping_bytes(study: Study) -> int:
+    """The memory that a tile of traits takes while the discoveries' effects on it are estimated."""
+    return _TRAIT_BYTES_PER_CELL * min(study.n_traits, _tile_traits(study.n_samples)) * study.n_samples
 
 
 def _estimate(shared: _Mapping, traits: slice) -> _Effects:
@@ -72,7 +80,7 @@ def _estimate(shared: _Mapping, traits: slice) -> _Effects:
     loci = shared.loci
     found = _Effects(*np.empty((2, len(loci), traits.stop - traits.start), np.float32))
     parts = dataset.part_of(loci["lead"])
-    for tile in spans(traits.stop - traits.start, _tile_traits(dataset)):
+    for tile in spans(traits.stop - traits.start, _tile_traits(len(dataset.cohort))):
         residuals = read_traits(dataset, traits.start + np.arange(tile.start, tile.stop)).residuals
         for part in np.unique(parts):
             fitted = dataset.model(part).fit(residuals)
@@ -165,9 +173,8 @@ def map_discoveries(
             folder,
             spans(len(loci), height),
         )
-        width = _tile_traits(dataset) * int(
-            np.clip(8 * _BLOCK_CELLS // (len(loci) * _tile_traits(dataset)), 1, _TASK_TILES)
-        )
+        tile_traits = _tile_traits(len(dataset.cohort))
+        width = tile_traits * int(np.clip(8 * _BLOCK_CELLS // (len(loci) * tile_traits), 1, _TASK_TILES))
         saved = scratch.run("effects", _estimate, shared, spans(n_traits, width), _Effects)
         estimates = [part.rows("beta") for part in saved], [part.rows("se") for part in saved]
         groups = np.concatenate(

@@ -181,7 +181,6 @@ class Sides:
     seed: int
     # By part, panel and replicate: a handle on each field, and the rows there.
     places: dict[tuple[int, int, int], tuple[dict[str, Rows], range]]
-    bytes_each: int  # of one permutation's panels
 
     def read(self, part: int, panel: int, replicate: int) -> Side:
         handles, rows = self.places[part, panel, replicate]
@@ -210,4 +209,4 @@ def round_sides(
         handles = {each.name: record.rows(each.name) for each in fields(Rounded)}
         for place, replicate in enumerate(task.replicates):
             places[task.part, task.panel, replicate] = handles, range(place * n_sets, (place + 1) * n_sets)
-    return Sides(list(replicates), seed, places, n_sets * responses.n_columns * n_samples)
+    return Sides(list(replicates), seed, places)

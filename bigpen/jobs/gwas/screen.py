@@ -9,7 +9,16 @@ from bigpen.arrays import Array
 from bigpen.data.carried import CarriedCovariates
 from bigpen.data.dataset import Dataset
 from bigpen.data.genes import MOST_COMPONENTS, GeneBlocks
-from bigpen.data.tiles import Side, Stretch, Tile, stream_products, stretches, tile_height
+from bigpen.data.tiles import (
+    Reducer,
+    Side,
+    Stretch,
+    Tile,
+    stream_products,
+    stretches,
+    tile_bytes,
+    tile_height,
+)
 from bigpen.engine.checkpoints import Rows
 from bigpen.engine.scratch import Saved, Scratch
 from bigpen.jobs.gwas.hits import HIT, TEST, clump_tests, with_fields
@@ -25,6 +34,8 @@ from bigpen.storage.scales import GENE_SCALE, REGION_SCALE
 _TASK_OPERATIONS = 4e11
 _MOST_TASK_TILES = 16
 _FEWEST_TASKS = 20
+# Of the memory that a tile leaves, this share keeps sides from one tile to the next.
+_HELD_SHARE = 0.9
 _KNOTS = 1024
 # Single precision must not lose a test at the floor.
 _LIMIT_MARGIN = 1 - 1e-4
@@ -85,7 +96,7 @@ class Screened:
     n_tested: Array
 
 
-class _Screen:
+class _Screen(Reducer[tuple[int, int]]):
     """The reducer. A side's key is its replicate and panel."""
 
     def __init__(
@@ -106,7 +117,8 @@ class _Screen:
             for replicate in self.replicates
             if replicate
         }
-        self._can_hold = (len(self.replicates) + 1) * sides.bytes_each <= screening.dataset.task_bytes // 2
+        for_tile = tile_bytes(screening.dataset.study, beyond=screening.method.gene_variants)
+        self._spare_bytes = _HELD_SHARE * (screening.dataset.task_bytes - for_tile)
         self._held: dict[tuple[int, int], Side] = {}
         n_counted = len(sides.replicates) if 0 in sides.replicates else 0
         self.counter = MedianCounter(screening.responses, n_counted, screening.strengths.freedom)
@@ -127,6 +139,11 @@ class _Screen:
 
     def reach(self, own: slice) -> int:
         return int(self._genes_in(own)[:, 1].max(initial=own.stop))
+
+    def n_rows(self, tile: Tile, key: tuple[int, int]) -> int:
+        """Only genes reach past a tile's own variants, and they meet the regions alone."""
+        _, panel = key
+        return len(tile.genotypes) if self._families[panel].scale == REGION_SCALE else tile.n_own
 
     def begin(self, tile: Tile) -> Iterator[tuple[tuple[int, int], Side]]:
         lengths = inverse_root(np.einsum("vee->ve", tile.grams)) * tile.genotypes.testable()
@@ -150,8 +167,12 @@ class _Screen:
             self._keep_best(replicate)
 
     def _side(self, replicate: int, panel: int) -> Side:
-        side = self._held.get((replicate, panel)) or self._sides.read(self._part, panel, replicate)
-        if self._can_hold:
+        if (replicate, panel) in self._held:
+            return self._held[replicate, panel]
+        side = self._sides.read(self._part, panel, replicate)
+        n_bytes = sum(own.packed.nbytes for own in side)
+        if n_bytes <= self._spare_bytes:
+            self._spare_bytes -= n_bytes
             self._held[replicate, panel] = side
         return side
 

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from bigpen.arrays import Array
 from bigpen.data.carried import CarriedCovariates
 from bigpen.data.cohort import Cohort
-from bigpen.data.tiles import Side, Tile
+from bigpen.data.tiles import Reducer, Side, Tile
 from bigpen.jobs.scan.related import Rescaler
 from bigpen.kernels.pairs import mark_pairs
 from bigpen.stats.effects import inverse_root
@@ -78,7 +78,7 @@ class _Variants:
         return np.array([bounds[0] * self._main_gain, joint], np.float32)
 
 
-class Marker:
+class Marker(Reducer[int]):
     """The reducer. It keeps the pairs that may have p ≤ `rare_p`, or be their variant's or trait's best."""
 
     def __init__(
@@ -112,19 +112,17 @@ class Marker:
         self._ceilings = np.empty(0, np.float32)
         self._marks = [np.empty(0, MARK)]
 
-    def reach(self, own: slice) -> int:
-        return int(own.stop)
-
     def begin(self, tile: Tile) -> Iterator[tuple[int, Side]]:
         self._variants = _Variants(tile)
         self._own = slice(tile.own.start - self._first, tile.own.stop - self._first)
         self._floor = self.variant_floor[:, self._own].copy()
         self._slacks = np.full(tile.n_own, self._slack, np.float32)
-        self._errors = self._variants.errors(tile, self._coarsest)
         if self._carried:
-            self._errors[:] = 0
+            self._errors = np.zeros((2, tile.n_own), np.float32)
             main_scale = self._variants.main_scale
             main_scale *= np.sqrt(self._carried.gains(tile, main_scale[None] ** 2)[0])
+        else:
+            self._errors = self._variants.errors(tile, self._coarsest)
         if self._rescaler:
             self._errors = self._errors * self._rescaler.begin(tile)
         self._fresh: list[tuple[Array, Array]] = []

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigpen.arrays import Array, spans
 from bigpen.data.dataset import Dataset
-from bigpen.data.tiles import Side, Tile, make_side, stream_products, tile_bytes
+from bigpen.data.tiles import Reducer, Side, Tile, make_side, stream_products, tile_bytes
 from bigpen.engine.checkpoints import Rows
 from bigpen.engine.scratch import Scratch, Stacked, joined
 from bigpen.jobs.sumstats.columns import Columns
@@ -43,7 +43,7 @@ class Streamed:
     is_private: Array
 
 
-class _Band:
+class _Band(Reducer[_Key]):
     """Fills the arrays of a band of variants, and writes them."""
 
     def __init__(self, shared: _Streaming, variants: slice) -> None:
@@ -61,9 +61,6 @@ class _Band:
         self.is_private = np.rint(n_minor) < FEWEST_MINOR_ALLELES
         self.sides: list[tuple[_Key, Side]] = []
         self.spread = shared.spreads[0]
-
-    def reach(self, own: slice) -> int:
-        return own.stop
 
     def begin(self, tile: Tile) -> Iterable[tuple[_Key, Side]]:
         self._rows = slice(tile.own.start - self._variants.start, tile.own.stop - self._variants.start)
@@ -92,9 +89,6 @@ class _Band:
             values = mix_effects(self._to_score, products)[: len(target)]
             np.clip(np.rint(values, out=values), -_LARGEST_SCORE, _LARGEST_SCORE, out=values)
         target[:, self._rows, columns] = values
-
-    def end(self, tile: Tile) -> None:
-        """Nothing is carried from one tile to the next."""
 
     def write(self) -> None:
         path = self._shared.path
