@@ -71,6 +71,12 @@ def share_locally(memory: str | int | None, workers: int | None, needs: Needs) -
     return count, int(max(least, min(AMPLE_TASK_BYTES, share, mappable)))
 
 
+def spare_bytes(memory: str | int | None, needs: Needs, n_workers: int, task_bytes: int) -> int:
+    """What the budget leaves each local worker beyond its task."""
+    share = (parse_memory(memory) - CLIENT_BYTES - needs.client) // n_workers - WORKER_BYTES
+    return int(min(share, address_space_bytes() - _WORKER_ADDRESS_BYTES) - task_bytes)
+
+
 def require_disk(folder: Path, n_bytes: float, remedy: str = "Free some space or write elsewhere.") -> None:
     """Refuse a job whose output of about `n_bytes` would not fit under `folder`."""
     resolved = local_path(folder).resolve()

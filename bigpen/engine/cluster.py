@@ -2,11 +2,12 @@
 
 import importlib.util
 import logging
+import os
 import signal
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from multiprocessing import resource_tracker
 from pathlib import Path
@@ -25,6 +26,7 @@ from bigpen.engine.budget import (
     describe,
     parse_memory,
     share_locally,
+    spare_bytes,
 )
 from bigpen.engine.tasks import Engine, as_engine
 from bigpen.errors import InputError, require
@@ -43,17 +45,17 @@ _USABLE_SHARE = 0.7
 _RECHECK_SECONDS = 1.0
 _UNSEEN = "cannot see"
 _LOCAL_CONFIG = {
-    **{f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in ONE_THREAD.items()},
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     # Dask's housekeeping is paced for tasks of milliseconds, and shares the cores with ours.
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.scheduler.active-memory-manager.start": False,
-    # Dask's default makes malloc return every tile to the system, and page faults then dominate.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 32 * 2**20,
-    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 8 * 2**20,
 }
+# Dask's default makes glibc's malloc return every tile to the system, and page faults then dominate.
+_THRIFTY_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 32 * 2**20, "MALLOC_MMAP_THRESHOLD_": 8 * 2**20}
+# A large cohort's tiles are beyond those limits. One heap keeps them too, at the risk of gaps within it.
+_ROOMY_MALLOC = {"MALLOC_TRIM_THRESHOLD_": AMPLE_TASK_BYTES, "MALLOC_MMAP_MAX_": 0, "MALLOC_ARENA_MAX": 1}
 
 
 @contextmanager
@@ -85,11 +87,29 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 
 @contextmanager
-def local_client(n_workers: int, *, dashboard: bool = False) -> Iterator[Client]:
-    """A cluster of single-threaded processes in which every part listens on loopback only."""
+def _workers_environment(variables: Mapping[str, Any]) -> Iterator[None]:
+    """Start workers with these variables. Dask sets them in this process too, and would leave them set."""
+    unset = [name for name in variables if name not in os.environ]
+    config = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in variables.items()}
+    try:
+        with dask.config.set(config):
+            yield
+    finally:
+        for name in unset:
+            os.environ.pop(name, None)
+
+
+@contextmanager
+def local_client(n_workers: int, *, dashboard: bool = False, is_roomy: bool = False) -> Iterator[Client]:
+    """A cluster of single-threaded processes in which every part listens on loopback only.
+
+    With `is_roomy`, workers keep the memory that they free, for their next arrays.
+    """
+    malloc = _ROOMY_MALLOC if is_roomy else _THRIFTY_MALLOC
     with ExitStack() as stack:
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="bigpen-"))
         stack.enter_context(dask.config.set({**_LOCAL_CONFIG, "temporary-directory": scratch}))
+        stack.enter_context(_workers_environment({**ONE_THREAD, **malloc}))
         stack.enter_context(_main_script_hidden())
         with _deaf_to_ctrl_c():
             cluster = LocalCluster(
@@ -217,7 +237,8 @@ def open_engine(resources: Resources, needs: Needs, paths: Sequence[Path] = ()) 
         if resources.client is None and resources.scheduler is None:
             n_workers, task_bytes = share_locally(resources.memory, resources.workers, needs)
             dashboard = not resources.quiet and importlib.util.find_spec("bokeh") is not None
-            client = stack.enter_context(local_client(n_workers, dashboard=dashboard))
+            is_roomy = spare_bytes(resources.memory, needs, n_workers, task_bytes) >= AMPLE_TASK_BYTES
+            client = stack.enter_context(local_client(n_workers, dashboard=dashboard, is_roomy=is_roomy))
         else:
             client = as_engine(resources.client).client or stack.enter_context(
                 _connect(str(resources.scheduler))

@@ -32,10 +32,13 @@ _FEWEST_COUNTED_VARIANTS = 200
 _FADING_STRENGTH = 7.0
 
 
-def genome_parts(n_permutations: int, operations_each: float) -> int:
-    """Into how many interleaved parts the genome is cut, of which each permutation covers one."""
+def genome_parts(n_permutations: int, operations_each: float, *, counts_loci: bool) -> int:
+    """Into how many interleaved parts the genome is cut, of which each permutation covers one.
+
+    A null that `counts_loci` has hundreds in each genome, so it needs fewer genomes than one of windows.
+    """
     wanted = ceil_div(n_permutations * operations_each, _CHEAP_OPERATIONS)
-    factor = _DEAR_FACTOR if operations_each > _DEAR_GENOME_OPERATIONS else 1
+    factor = _DEAR_FACTOR if counts_loci and operations_each > _DEAR_GENOME_OPERATIONS else 1
     return int(max(1, min(wanted, factor * _MOST_PARTS, factor * n_permutations // _FEWEST_GENOMES)))
 
 

@@ -1,4 +1,5 @@
 import json
+import os
 import socket
 import ssl
 from unittest import mock
@@ -87,3 +88,9 @@ def test_workers_may_join_and_leave_during_a_stage(tmp_path):
                 client.retire_workers([first], close_workers=True)
         assert first not in client.nthreads()
     assert outcomes == {index: 2**index for index in range(40)}
+
+
+def test_a_roomy_cluster_sets_malloc_for_its_workers_alone():
+    with cluster.local_client(1, is_roomy=True) as client:
+        assert client.submit(os.getenv, "MALLOC_MMAP_MAX_").result() == "0"
+    assert "MALLOC_MMAP_MAX_" not in os.environ

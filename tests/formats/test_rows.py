@@ -1,11 +1,14 @@
 """Rows decoded from a part of a chunk are those that were written."""
 
+import os
+
 import numpy as np
 import pytest
 import zarr
 from numcodecs import blosc
 
 from bigpen.errors import InputError
+from bigpen.storage import chunks as chunk_files
 from bigpen.storage.formats import STUDY
 from bigpen.storage.rows import RowReader
 from bigpen.storage.stores import Store, Variable, create_array, seal, write
@@ -76,3 +79,22 @@ def test_a_damaged_chunk_is_an_error(tmp_path, damage):
         reader.read(np.array([0]))
     with pytest.raises(IndexError):
         reader.read(np.array([200]))
+
+
+def test_a_settled_chunk_is_checked_once_and_again_when_it_changes(tmp_path, monkeypatch):
+    values = draw(np.random.default_rng(0), "calls", (200, 1000))
+    reader = RowReader(stored(tmp_path, values, values.shape), "x", np.arange(1000))
+    monkeypatch.setattr(chunk_files, "_SETTLING_SECONDS", -60)
+    checked = []
+    check = chunk_files._check
+    monkeypatch.setattr(chunk_files, "_check", lambda path: checked.append(path) or check(path))
+    for row in 0, 199:
+        np.testing.assert_array_equal(reader.read(np.array([row])), values[[row]])
+    assert len(checked) == 1
+
+    content = bytearray(checked[0].read_bytes())
+    content[-20] ^= 1
+    checked[0].write_bytes(content)
+    os.utime(checked[0], (0, 0))
+    with pytest.raises(InputError, match="damaged"):
+        reader.read(np.array([0]))

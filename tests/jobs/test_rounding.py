@@ -73,17 +73,17 @@ def test_gwas_finds_what_unrounded_products_find(tiny_study, tiny_gwas, tmp_path
             unrounded[rounded.step.tobytes()] = columns.astype(float)
         return rounded
 
-    def multiply_exactly(dosages, rounded, out):
+    def multiply_exactly(dosages, rounded, out, rows):
         columns = unrounded.get(rounded.step.tobytes())
         if columns is None:
-            multiply(dosages, rounded, out)
+            multiply(dosages, rounded, out, rows)
             return
         used.append(True)
         bounds = dosages.bounds
         starts = 4 * dosages.runs[dosages.level_runs]
         for level, size in enumerate(np.diff(bounds)):
-            calls = dosages.packed[: len(dosages), starts[level] : starts[level] + size]
-            out[level] = (calls - dosages.means[:, None]) @ columns[:, bounds[level] : bounds[level + 1]].T
+            calls = dosages.packed[rows, starts[level] : starts[level] + size]
+            out[level] = (calls - dosages.means[rows, None]) @ columns[:, bounds[level] : bounds[level + 1]].T
         out[0] = out.sum(axis=0)
 
     used = []

@@ -49,7 +49,7 @@ def _screen_genome(
         Strengths.of_study(dataset, reduced.responses.panels, len(genes), search.method),
         scratch.keep_rows("genes", genes),
         search.method,
-        genome_parts(selection.permutations, genome_operations(dataset, reduced.responses)),
+        genome_parts(selection.permutations, genome_operations(dataset, reduced.responses), counts_loci=True),
     )
     with scratch.stage("permute"):
         replicates = range(selection.permutations + 1)

@@ -30,7 +30,8 @@ NEIGHBOUR = np.dtype(
 _TOL = 1e-4
 _MAX_EPOCHS = 100_000
 _TILE_CELLS = 2**21
-_TILE_TRAITS = (64, 4096)
+# Each tile of traits weighs the variants again, so it must not be narrow.
+_TILE_TRAITS = (256, 4096)
 _MOST_WEIGHTED_ROWS = 512
 # In samples × traits, summed over a task's findings. A finding costs at least `_FINDING_CELLS`.
 _TASK_CELLS = (2**20, 2**29)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bigpen.data import carried
 from bigpen.data.genes import MOST_COMPONENTS, MOST_VARIANTS
 from bigpen.data.genotypes import SMALLEST_ALLELE_COUNT
 from bigpen.stats import components, error_rates, loci, null_model, transforms
@@ -17,7 +18,7 @@ def _constants_of_statistics() -> dict[str, Any]:
     """Those that the shared statistics keep beside their code, as "module.name"."""
     return {
         f"{module.__name__.rpartition('.')[2]}.{name.strip('_').lower()}": np.asarray(value).tolist()
-        for module in (components, error_rates, loci, null_model, transforms)
+        for module in (carried, components, error_rates, loci, null_model, transforms)
         for name, value in vars(module).items()
         if name.isupper()
         and isinstance(value, int | float | np.ndarray)

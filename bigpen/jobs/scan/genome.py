@@ -37,7 +37,7 @@ def plan_scan(dataset: Dataset, transform: str, pairs: Pairs) -> Scanning:
         n_permutations=pairs.permutations,
         seed=pairs.seed,
         window=ceil_div(dataset.n_variants, _NULL_WINDOWS),
-        n_parts=genome_parts(pairs.permutations, operations),
+        n_parts=genome_parts(pairs.permutations, operations, counts_loci=False),
     )
 
 
