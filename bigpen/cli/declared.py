@@ -1,7 +1,7 @@
 """Turn the declarations in `bigpen.options` into a command's flags."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,14 +38,15 @@ def as_parameter(declaration: Declared) -> inspect.Parameter:
     )
 
 
-def with_flags(*groups: type[Group]) -> Callable[[Command], Command]:
-    """Give a command, in place of its `**options`, a flag for each option of `groups`."""
+def with_flags(*groups: type[Group], only: Collection[str] | None = None) -> Callable[[Command], Command]:
+    """Give a command, in place of its `**options`, a flag for each option of `groups`, or `only` for some."""
 
     def decorate(command: Command) -> Command:
         own = inspect.signature(command).parameters.values()
         parameters = [parameter for parameter in own if parameter.kind is not parameter.VAR_KEYWORD]
         for group in groups:
-            parameters += [as_parameter(each) for each in declared(group) if each.about.is_flag]
+            flags = (each for each in declared(group) if each.about.is_flag)
+            parameters += [as_parameter(each) for each in flags if only is None or each.name in only]
         vars(command)["__signature__"] = inspect.Signature(parameters)
         annotations: dict[str, Any] = {parameter.name: parameter.annotation for parameter in parameters}
         command.__annotations__ = annotations

@@ -1,27 +1,26 @@
 """`bigpen demo` and `bigpen simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bigpen.cli.options import Memory, Overwrite, Quiet, Scheduler, Seed, Workers
+from bigpen.cli.declared import with_flags
+from bigpen.cli.options import Seed
+from bigpen.options.running import Resources, Running
 
 
+@with_flags(Running)
 def demo(
     folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to write it all.")] = Path("bigpen-demo"),
     seed: Seed = 0,
-    workers: Workers = None,
-    memory: Memory = None,
-    scheduler: Scheduler = None,
-    quiet: Quiet = False,
-    overwrite: Overwrite = False,
+    **options: Any,
 ) -> None:
     """Simulate two sites, discover at one, replicate at the other, and compare with what was planted."""
     from bigpen.jobs.demo import run_demo
-    from bigpen.options.running import Resources
 
-    outcome = run_demo(folder, Resources(workers, memory, scheduler, None, quiet), seed, overwrite)
+    overwrite = options.pop("overwrite")
+    outcome = run_demo(folder, Resources(**options), seed, overwrite)
     planted = outcome.planted
     found = planted["discovery"].notna()
     words = {True: "yes", False: "no"}
@@ -53,6 +52,7 @@ def demo(
     print(f"Replication: {outcome.replication.path / 'report.html'}")
 
 
+@with_flags(Running, only=("quiet", "overwrite"))
 def simulate(
     folder: Annotated[Path, Argument(metavar="DIR", help="Where to write the files.")],
     size: Annotated[
@@ -63,11 +63,18 @@ def simulate(
     genotypes: Annotated[Path | None, Option(help="Real genotypes, in place of simulated ones.")] = None,
     atlas: Annotated[Path | None, Option(help="A real atlas, in place of a simulated one.")] = None,
     genes: Annotated[Path | None, Option(help="Real genes, in place of simulated ones.")] = None,
-    quiet: Quiet = False,
-    overwrite: Overwrite = False,
+    **options: Any,
 ) -> None:
     """Write a simulated study with planted signals, as files for `bigpen ingest`."""
     from bigpen.simulate import write_study
 
-    real = {"genotypes": genotypes, "atlas": atlas, "genes": genes}
-    write_study(folder, size=size, signals=signals, seed=seed, **real, quiet=quiet, overwrite=overwrite)
+    write_study(
+        folder,
+        size=size,
+        signals=signals,
+        seed=seed,
+        genotypes=genotypes,
+        atlas=atlas,
+        genes=genes,
+        **options,
+    )

@@ -12,7 +12,7 @@ from bigpen.cli import fit_models
 from bigpen.cli import fit_options as shared
 from bigpen.cli.declared import with_flags
 from bigpen.cli.fit_options import DATA, TUNING, option, switch
-from bigpen.cli.options import Out, Overwrite, Quiet, Seed
+from bigpen.cli.options import Out, Seed
 from bigpen.options.analysis import Ancestry, VariantFilters
 from bigpen.options.running import Running
 
@@ -83,6 +83,7 @@ for _name in MODELS:
     fit.command(_name, help=_model.__doc__, no_args_is_help=True)(_command(_model))
 
 
+@with_flags(Running, only=("quiet", "overwrite"))
 def predict(
     fit: Annotated[
         Path, typer.Argument(metavar="FIT", help="A folder from `bigpen fit`, or its model.bigpen.")
@@ -106,11 +107,11 @@ def predict(
     times: Annotated[
         str | None, typer.Option(metavar="1,5,10", help="For cox: also give the chance of outliving these.")
     ] = None,
-    quiet: Quiet = False,
-    overwrite: Overwrite = False,
+    **running: Any,
 ) -> None:
     """Apply a saved fit to new samples. Columns are matched by name, and variants by id and alleles."""
     options = dict(locals())
+    options |= options.pop("running")
     from bigpen.jobs.fit.predict import predict_files
 
     predict_files(options)

@@ -26,8 +26,16 @@ _WARNED_ERRORS = 2
 
 
 @dataclass(frozen=True)
-class _Measured:
-    value: Array
+class _Mix:
+    kinship_weight: Array
+
+
+@dataclass(frozen=True)
+class _Leftover:
+    """The factor on a test's variance, and its standard error."""
+
+    inflation: Array
+    error: Array
 
 
 def _trait_tiles(dataset: Dataset) -> Iterator[Array]:
@@ -44,23 +52,20 @@ def _kinship_weights(variances: Array) -> Array:
     return np.divide(variances[..., 0], total, out=np.full(total.shape, 0.5), where=total > 0)
 
 
-def _mix(dataset: Dataset, relationships: Relationships) -> _Measured:
+def _mix(dataset: Dataset, relationships: Relationships) -> _Mix:
     cohort = dataset.cohort
     variances = variance_parts(relationships.matrices(cohort), cohort.effects.basis, _trait_tiles(dataset))
-    return _Measured(_kinship_weights(variances.sum(axis=0)))
+    return _Mix(_kinship_weights(variances.sum(axis=0)))
 
 
 def kinship_weight(scratch: Scratch, dataset: Dataset, relationships: Relationships) -> float:
     """The kinship's part of the one mix with the families that serves all traits."""
-    (saved,) = scratch.run("mix", _mix, dataset, [relationships], _Measured)
-    return round(float(saved.load().value), 2)
+    (saved,) = scratch.run("mix", _mix, dataset, [relationships], _Mix)
+    return round(float(saved.load().kinship_weight), 2)
 
 
-def _leftover_inflation(dataset: Dataset, part: int) -> _Measured:
-    """The factor on a test's variance, and its standard error.
-
-    The variance grows by what relatives share in both the variant and the whitened trait.
-    """
+def _leftover_inflation(dataset: Dataset, part: int) -> _Leftover:
+    """A test's variance grows by what relatives share in both the variant and the whitened trait."""
     assert dataset.relationships is not None
     cohort = dataset.cohort
     first, second = same_group(cohort.families).nonzero()
@@ -80,7 +85,7 @@ def _leftover_inflation(dataset: Dataset, part: int) -> _Measured:
     n_traits = max(1, len(excesses))
     # Traits that are alike do not average their errors away.
     error = np.sqrt(2 * (of_pairs @ of_pairs) * sum(likenesses)) / (len(cohort) * n_traits)
-    return _Measured(np.array([1 + sum(excesses) / n_traits, error]))
+    return _Leftover(np.array(1 + sum(excesses) / n_traits), error)
 
 
 def check_close_relatives(scratch: Scratch, dataset: Dataset, ledger: Ledger) -> None:
@@ -88,13 +93,13 @@ def check_close_relatives(scratch: Scratch, dataset: Dataset, ledger: Ledger) ->
     about = dataset.relationships.about if dataset.relationships else {}
     if about.get("form") != "dense" or about["family"] or not about["families"]:
         return
-    (saved,) = scratch.run("leftover", _leftover_inflation, dataset, [0], _Measured)
-    inflation, error = saved.load().value
-    if inflation >= max(_WARNED_INFLATION, 1 + _WARNED_ERRORS * error):
+    (saved,) = scratch.run("leftover", _leftover_inflation, dataset, [0], _Leftover)
+    leftover = saved.load()
+    if leftover.inflation >= max(_WARNED_INFLATION, 1 + _WARNED_ERRORS * float(leftover.error)):
         ledger.warn(
             "Close relatives are more alike than --kinship explains, which may inflate the tests up to "
-            f"{inflation:.2f} times. Add --family with their homes or litters, or give --kinship a file of "
-            "close pairs."
+            f"{leftover.inflation:.2f} times. Add --family with their homes or litters, or give --kinship a "
+            "file of close pairs."
         )
 
 

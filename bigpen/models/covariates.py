@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bigpen.arrays import Array
-from bigpen.errors import require
+from bigpen.errors import InputError, require
 from bigpen.models.arguments import per_sample
 from bigpen.notes import some
 
@@ -66,15 +66,13 @@ def code_covariates(
     table = pd.DataFrame(index=range(n_samples)) if covariates is None else _as_table(covariates)
     require(len(table) == n_samples, f"X has {n_samples} samples, and covariates has {len(table)}.")
     if levels is not None and len(levels) != table.shape[1]:
-        remedy = (
-            " Inside scikit-learn's cross-validation, put them in X and name them, as in "
-            'covariates=["age"], or call sklearn.set_config(enable_metadata_routing=True).'
-        )
-        require(
-            False,
-            f"The model was fitted with {len(levels)} covariate(s), and {table.shape[1]} were given."
-            + remedy * (covariates is None),
-        )
+        message = f"The model was fitted with {len(levels)} covariate(s), and {table.shape[1]} were given."
+        if covariates is None:
+            message += (
+                " Inside scikit-learn's cross-validation, put them in X and name them, as in "
+                'covariates=["age"], or call sklearn.set_config(enable_metadata_routing=True).'
+            )
+        raise InputError(message)
     is_counted = table.columns.equals(pd.RangeIndex(table.shape[1]))
     blocks = [np.empty((n_samples, 0))]
     names: list[str] = []

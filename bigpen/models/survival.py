@@ -12,6 +12,7 @@ from bigpen.arrays import Array
 from bigpen.errors import DataWarning, InputError, require
 from bigpen.kernels.concordance import concordant_pairs
 from bigpen.models.arguments import one_per_sample
+from bigpen.stats.effects import orthonormal_basis
 
 # The start of a sample that was followed from the outset, and so is at risk even at time 0.
 _FROM_OUTSET = -np.inf
@@ -172,11 +173,10 @@ def concordance(
     return float(tally[0] / tally[1])
 
 
-def orthonormal_basis(columns: Array) -> Array:
-    """Orthonormal rows that span those of `columns`."""
+def unpenalized_basis(columns: Array) -> Array:
+    """Orthonormal rows that span those of `columns`, whatever their units."""
     norms = np.linalg.norm(columns, axis=1, keepdims=True)
-    _, singular, basis = np.linalg.svd(columns / np.where(norms > 0, norms, 1), full_matrices=False)
-    return basis[singular > _RANK_TOLERANCE]
+    return orthonormal_basis(columns / np.where(norms > 0, norms, 1), _RANK_TOLERANCE)
 
 
 def warn_if_separated(basis: Array, residual: Array, hessian: Callable[[Array], Array]) -> bool:

@@ -7,11 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bigpen.report import discovery_views
-from bigpen.report.discovery_views import NORMAL_95
 from bigpen.report.finding_plots import draw_intervals, draw_locus, draw_slices
 from bigpen.report.finding_views import BrainMap
 from bigpen.report.source import Source
-from bigpen.report.style import ACCENT, BLUE, GREYS, SIGNED, plain_axes, short
+from bigpen.report.style import ACCENT, BLUE, GREYS, NORMAL_95, SIGNED, plain_axes, short
 from bigpen.storage.result import Result
 
 MOST_REPLICATED = 30

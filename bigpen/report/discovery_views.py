@@ -10,11 +10,10 @@ from bigpen.arrays import Array
 from bigpen.report.finding_views import MOST_TRAITS, BrainMap, Locus, TraitEffects, locus_view, z_scores
 from bigpen.report.slices import Brain, voxel_indices
 from bigpen.report.source import Source
-from bigpen.report.style import short
+from bigpen.report.style import NORMAL_95, short
 from bigpen.report.surface import Cortex
 
 QUANTILES = ("q05", "q25", "median", "q75", "q95")
-NORMAL_95 = 1.96
 # So that a few noisy voxels do not wash out a map.
 _COLOURED_PERCENTILE = 99.5
 

@@ -7,7 +7,7 @@ import numpy as np
 from bigpen.arrays import Array
 from bigpen.report.slices import Brain, Slice, voxel_indices
 from bigpen.report.source import Columns, Source, minus_log10
-from bigpen.report.style import short
+from bigpen.report.style import NORMAL_95, short
 
 GENE_LANES = 4
 MOST_TRAITS = 15
@@ -110,7 +110,7 @@ def trait_effects(source: Source, findings: slice) -> list[TraitEffects]:
         rows = np.argsort(-clarity, kind="stable")[: min(MOST_TRAITS, np.count_nonzero(clarity >= 0))]
         selected = effects["frequency"][rows] >= source.run["method"]["fine_mapping_threshold"]
         names = [short(name, 20) for name in effects["trait"][rows]]
-        views.append(TraitEffects(names, effects["beta"][rows], 1.96 * effects["se"][rows], selected))
+        views.append(TraitEffects(names, effects["beta"][rows], NORMAL_95 * effects["se"][rows], selected))
     return views
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bigpen.report.source import Source
-from bigpen.report.style import counted, listed
+from bigpen.report.wording import counted, listed
 
 Record = dict[str, Any]
 

@@ -24,7 +24,7 @@ from bigpen.report.kinds.meta import META
 from bigpen.report.kinds.replication import REPLICATION
 from bigpen.report.kinds.scan import SCAN
 from bigpen.report.source import Source
-from bigpen.report.style import counted, listed
+from bigpen.report.wording import counted, listed
 from bigpen.storage.record import atomic_file
 from bigpen.storage.result import Result
 

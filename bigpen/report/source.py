@@ -12,6 +12,7 @@ import pandas as pd
 
 from bigpen.arrays import Array, spans
 from bigpen.errors import require
+from bigpen.stats.tails import SMALLEST_P
 from bigpen.storage.result import Result, open_result, open_store
 
 Columns = dict[str, Array]
@@ -133,5 +134,5 @@ class Source:
 
 
 def minus_log10(p: Array | float) -> Array:
-    """P-values too small for a double count as 1e-300."""
-    return 0 - np.log10(np.maximum(p, 1e-300))
+    """P-values too small for a double count as the smallest that tables show."""
+    return 0 - np.log10(np.maximum(p, SMALLEST_P))

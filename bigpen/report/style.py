@@ -1,6 +1,5 @@
 """Colours and labels that the figures and the page share."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from bigpen.report.model_plots.axes import new_axes
 
 LINEAR_HEIGHT = 15
+NORMAL_95 = 1.96  # standard errors on each side of a 95 % interval
 ACCENT = "#b3261e"
 BLUE = "#1f5f9e"
 GREYS = ("#7d8794", "#b4bcc6")
@@ -49,14 +49,6 @@ def add_legend(ax: Axes) -> None:
         legend = ax.legend(handles, labels, frameon=False, handletextpad=0.2, columnspacing=1.2, **place)
         for text in legend.get_texts():
             text.set_parse_math(False)
-
-
-def counted(number: int, noun: str, plural: str = "") -> str:
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
-def listed(names: Sequence[str], word: str = "and") -> str:
-    return f" {word} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
 def position_unit(last: int) -> tuple[float, str]:

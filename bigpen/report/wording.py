@@ -1,6 +1,9 @@
-"""Phrases that the openings of several kinds of page share."""
+"""Phrases that several kinds of page share."""
 
+from collections.abc import Sequence
 from typing import Any
+
+from bigpen.stats.tails import SMALLEST_P
 
 NO_PROOF = "This does not show that there is no effect: one may be too small for this many samples."
 SCALE_WORDS = {
@@ -9,6 +12,14 @@ SCALE_WORDS = {
     "gene": "as a gene on a region",
     "whole": "over the whole study",
 }
+
+
+def counted(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listed(names: Sequence[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
 
 
 def effect_words(name: str) -> str:
@@ -23,7 +34,7 @@ def place_words(locus: Any) -> str:
 
 def p_words(p: float) -> str:
     """With its sign of equality, as a p-value too small for a float has none."""
-    return f"= {p:.2g}" if p > 1e-300 else "< 1e-300"
+    return f"= {p:.2g}" if p > SMALLEST_P else f"< {SMALLEST_P}"
 
 
 def rate_words(settings: dict[str, Any]) -> tuple[str, str]:

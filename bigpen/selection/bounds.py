@@ -5,6 +5,11 @@ import math
 from bigpen.errors import require
 
 
+def advised_selection(n_candidates: int) -> float:
+    """√(0.8·p): how many a fit may select, for one false selection at a frequency of 0.9."""
+    return math.sqrt(0.8 * n_candidates)
+
+
 def meinshausen_buhlmann(threshold: float, mean_selected: float, n_candidates: int) -> float:
     """Theorem 1 of Meinshausen and Bühlmann (2010)."""
     require(0.5 < threshold <= 1, f"The bound needs a threshold above 0.5 and at most 1, not {threshold}.")

@@ -9,7 +9,7 @@ from scipy import sparse
 from bigpen.arrays import Array
 from bigpen.engine.tasks import as_engine
 from bigpen.errors import require
-from bigpen.selection.bounds import meinshausen_buhlmann, shah_samworth
+from bigpen.selection.bounds import advised_selection, meinshausen_buhlmann, shah_samworth
 from bigpen.selection.problem import Problem, as_grid
 from bigpen.selection.resampling import as_seed, check_plan, resample_counts
 from bigpen.solver.path import warn_unconverged
@@ -109,7 +109,8 @@ def _sparse_end(problem: Problem) -> Array:
     if len(grid) == 1:
         return grid
     sizes = np.diff(problem.fit(grid).coef.indptr)
-    too_many = np.flatnonzero(sizes > np.sqrt(0.8 / problem.n_units) * np.prod(problem.coef_shape))
+    coefficients_per_unit = np.prod(problem.coef_shape) / problem.n_units
+    too_many = np.flatnonzero(sizes > advised_selection(problem.n_units) * coefficients_per_unit)
     last = max(1, too_many[0] - 1) if len(too_many) else len(sizes) - 1
     return grid[np.unique(np.linspace(0, last, _PATH_POINTS).round().astype(int))]
 

@@ -54,7 +54,7 @@ class PooledSolver(ABC, Generic[Fit]):
             attempts = [self._attempt(float(alpha)) for alpha in alphas[done : done + batch]]
             accepted = self._accept(attempts)
             yield from (attempt.fit for attempt in attempts[:accepted])
-            done = done + accepted
+            done += accepted
             stalled = accepted == 0
             batch = min(self._widest_batch, 2 * accepted if accepted == len(attempts) else accepted + 1)
 

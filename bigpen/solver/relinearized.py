@@ -60,7 +60,7 @@ def descend_loss(
     per_round = int(np.clip(_ROUND_VALUES // max(1, len(coef) * predictor.shape[1]), 1, _ROUND_EPOCHS))
     shape = predictor.shape
     n_coef = len(coef)
-    n_fitted = len(coef) + predictor.size
+    n_fitted = n_coef + predictor.size
 
     def objective(state: Array) -> float:
         return loss.value(state[n_coef:n_fitted].reshape(shape)) + alpha * penalty.value(state[:n_coef])
@@ -68,21 +68,14 @@ def descend_loss(
     state = np.concatenate([coef, predictor.ravel(), np.zeros(shape[0] * len(model.basis))])
     anderson = _Anderson(len(state), predictor.size)
     lowest = objective(state)
+    fixed = row, penalty.trait, penalty.blocks, grams, alpha, tolerance
     epochs = 0
     for _ in range(_MAX_ROUNDS):
         target, along_free = model.split(residual)
         result = state.copy()
         move = residual * model.inverse_root
-        arguments = (
-            row,
-            penalty.trait,
-            penalty.blocks,
-            grams,
-            alpha,
-            tolerance,
-            min(per_round, max_epochs - epochs),
-        )
-        used, first_step = run_epochs(model.columns, target, result[:n_coef], *arguments)
+        allowed = min(per_round, max_epochs - epochs)
+        used, first_step = run_epochs(model.columns, target, result[:n_coef], *fixed, allowed)
         move -= target
         result[n_coef:n_fitted] += (move * model.inverse_root).ravel()
         result[n_fitted:] += along_free.ravel()

@@ -106,9 +106,9 @@ def inverse_root(squares: Array) -> Array:
     return np.divide(1, np.sqrt(np.maximum(squares, 0)), out=np.zeros_like(squares), where=squares > 0)
 
 
-def orthonormal_basis(rows: Array) -> Array:
-    """Orthonormal rows that span `rows` (rows × samples)."""
+def orthonormal_basis(rows: Array, tolerance: float = 1e-9) -> Array:
+    """Orthonormal rows that span `rows` (rows × samples), less directions shorter than `tolerance`."""
     lengths = np.linalg.norm(rows, axis=1)
-    is_real = lengths > 1e-9 * lengths.max(initial=0)
+    is_real = lengths > tolerance * lengths.max(initial=0)
     _, singular, basis = np.linalg.svd(rows[is_real] / lengths[is_real, None], full_matrices=False)
-    return basis[singular > 1e-9]
+    return basis[singular > tolerance]

@@ -42,6 +42,18 @@ def genome_parts(n_permutations: int, operations_each: float, *, counts_loci: bo
     return int(max(1, min(wanted, factor * _MOST_PARTS, factor * n_permutations // _FEWEST_GENOMES)))
 
 
+def minus_log_chance(strength: Array) -> Array:
+    """−ln of the chance of any event, where exp(−strength) are expected."""
+    # From here on the chance equals the expected count, which may be too small for a float.
+    bounded = np.minimum(strength, 30)
+    return -np.log(-np.expm1(-np.exp(-bounded))) + (strength - bounded)
+
+
+def expected_at(fwer: float) -> float:
+    """The expected number of null loci at which the chance of any is `fwer`."""
+    return float(-np.log1p(-min(fwer, 1 - 1e-12)))
+
+
 def n_reaching(ascending: Array, levels: Array | float) -> Array:
     """How many of the sorted values are at least each level."""
     return len(ascending) - np.searchsorted(ascending, levels)
@@ -102,7 +114,7 @@ class NullCurve:
 
     def threshold(self, fwer: float) -> float:
         """The strength whose p_fwer is `fwer`."""
-        return self.strength_at(-np.log1p(-min(fwer, 1 - 1e-12)))
+        return self.strength_at(expected_at(fwer))
 
     def q_values(self, discoveries: Array, strengths: Array) -> Array:
         """For each of `strengths`, the lowest false discovery rate of a list of `discoveries` with it."""
@@ -127,7 +139,7 @@ def variant_minus_log_p(null_counts: Array, strengths: Array) -> Array:
     reaching = np.cumsum(null_counts[::-1])[::-1]
     n_counted = np.count_nonzero(reaching >= _FEWEST_COUNTED_VARIANTS)
     if n_counted < 2:
-        return -np.log(-np.expm1(-np.exp(-np.minimum(strengths, 30)))) + np.maximum(0, strengths - 30)
+        return minus_log_chance(strengths)
     edges = STRENGTH_BINS[:n_counted]
     counted = np.log(reaching[0] / reaching[:n_counted])
     gain = counted[-1] - edges[-1]
@@ -152,3 +164,11 @@ def ranked_error_rates(
     q_value = np.empty(len(observed))
     q_value[weakest_first] = np.minimum.accumulate(rates[weakest_first])
     return p_fwer, np.minimum(q_value, 1)
+
+
+def holm(p: Array) -> Array:
+    """p-values adjusted over those that are not NaN (Holm 1979)."""
+    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
+    adjusted = np.full(len(p), np.nan)
+    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
+    return adjusted

@@ -8,9 +8,7 @@ from scipy.special import chdtrc, log_ndtr
 from bigpen.arrays import Array
 from bigpen.stats.effects import inverse_root
 from bigpen.stats.estimates import invert_grams, two_sided_p
-from bigpen.stats.tails import minus_log_p
-
-_UNDERFLOW = 1e-280
+from bigpen.stats.tails import UNDERFLOW, minus_log_p
 
 
 def estimators(grams: Array) -> Array:
@@ -68,8 +66,8 @@ def least_squares(
 def t_minus_log_p(t: Array, freedom: int) -> Array:
     """−ln of the two-sided p-value of t, also where that is too small for a float."""
     p = two_sided_p(t**2, freedom)
-    logs = -np.log(np.maximum(p, _UNDERFLOW))
-    far = p < _UNDERFLOW
+    logs = -np.log(np.maximum(p, UNDERFLOW))
+    far = p < UNDERFLOW
     logs[far] = minus_log_p(t[far] ** 2 / (t[far] ** 2 + freedom), 1, 1, freedom + 1)
     return logs
 

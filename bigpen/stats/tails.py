@@ -10,7 +10,8 @@ from scipy.special import betaincc, betainccinv, betaln
 
 from bigpen.arrays import Array
 
-_UNDERFLOW = 1e-280
+SMALLEST_P = 1e-300  # what a table shows for any smaller p-value
+UNDERFLOW = 1e-280  # below this, a tail is computed as its logarithm
 _FRACTION_TERMS = 40
 _LARGEST_SHARE = 1 - 1e-7  # single precision cannot tell a larger one from 1
 
@@ -40,8 +41,8 @@ def minus_log_p(
     largest, a, b = _shapes(size, depth, freedom)
     share = np.clip(np.asarray(statistic, float) / largest, 0, _LARGEST_SHARE)
     p = betaincc(a, b, share)
-    logs = np.asarray(-np.log(np.maximum(p, _UNDERFLOW)))
-    is_far = p < _UNDERFLOW
+    logs = np.asarray(-np.log(np.maximum(p, UNDERFLOW)))
+    is_far = p < UNDERFLOW
     if is_far.any():
         a, b, share = np.broadcast_arrays(a, b, share)
         logs[is_far] = -_log_lower_tail(b[is_far], a[is_far], 1 - share[is_far])
@@ -53,4 +54,4 @@ def statistic_at(
 ) -> Array:
     """The inverse of `minus_log_p`."""
     largest, a, b = _shapes(size, depth, freedom)
-    return largest * betainccinv(a, b, np.clip(np.exp(-np.asarray(minus_log)), _UNDERFLOW, 1))
+    return largest * betainccinv(a, b, np.clip(np.exp(-np.asarray(minus_log)), UNDERFLOW, 1))

@@ -241,3 +241,11 @@ def test_folds_and_resamples_on_a_cluster_from_disk(client, tmp_path):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         CureModel(**arguments).fit(*make_data(0))
+
+
+def test_the_search_ends_at_an_empty_fit_to_noise():
+    X, y = make_data(0)
+    noise = np.random.default_rng(1).standard_normal(X.shape)
+    assert CureModel(n_alphas=8).fit(X, y).search_["stage"].max() == 2
+    model = CureModel(n_alphas=8).fit(noise, y)
+    assert model.search_["stage"].max() == 0 and not model.coef_.any()

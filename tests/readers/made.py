@@ -9,6 +9,8 @@ from bed_reader import to_bed
 import bigpen
 from bigpen.engine.tasks import Engine
 from bigpen.readers.genotypes.formats import GenotypeOptions, open_genotypes
+from bigpen.readers.tables.covariates import read_covariate_files
+from bigpen.readers.tables.outline import outline_table
 from bigpen.storage.study import Study, decode_dosage
 
 AFFINE = np.array([[2.0, 0, 0, -5], [0, 2, 0, -4], [0, 0, 3, -3], [0, 0, 0, 1]])
@@ -95,3 +97,8 @@ def dosage(study):
 
 def listed(study, name):
     return study.read(name).tolist()
+
+
+def read_covariates(path, known=(), *, sample_column=None, columns=(), factors=(), codes=()):
+    outline = outline_table(path, known, sample_column, codes=codes)
+    return read_covariate_files([outline], columns, factors)[0]

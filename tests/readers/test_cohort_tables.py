@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from bigpen import DataWarning, InputError
-from bigpen.readers.tables.covariates import join_sample_tables, read_covariates, typed_column
+from bigpen.readers.tables.covariates import join_sample_tables, typed_column
 from bigpen.readers.tables.matrix import read_trait_table
 from bigpen.readers.tables.outline import outline_table
 from tests.readers import made
-from tests.readers.made import listed, text
+from tests.readers.made import listed, read_covariates, text
 
 nan = np.nan
 NUMBERS = [str(number) for number in range(3, 63, 3)]

@@ -12,11 +12,10 @@ from bigpen.errors import DataWarning
 from bigpen.readers.genes import read_genes
 from bigpen.readers.images.scans import read_scan_list
 from bigpen.readers.tables import table as table_module
-from bigpen.readers.tables.covariates import read_covariates
 from bigpen.readers.tables.matrix import read_traits
 from bigpen.readers.tables.regions import read_sets
 from bigpen.readers.tables.table import read_table
-from tests.readers.made import text
+from tests.readers.made import read_covariates, text
 
 KNOWN = {"007", "1e5", "NA"}
 

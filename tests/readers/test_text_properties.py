@@ -18,12 +18,11 @@ from bigpen.readers.genotypes.plink import _read_samples, _read_variants
 from bigpen.readers.genotypes.table import GenotypeTable
 from bigpen.readers.images.labels import read_labels
 from bigpen.readers.images.scans import read_scan_list
-from bigpen.readers.tables.covariates import read_covariates
 from bigpen.readers.tables.matrix import read_traits
 from bigpen.readers.tables.regions import read_sets
 from bigpen.readers.tables.samples import listed_samples
 from bigpen.readers.tables.table import read_table
-from tests.readers.made import text
+from tests.readers.made import read_covariates, text
 from tests.readers.test_genes import FORMATS, LABELS
 
 ROUNDS = 60

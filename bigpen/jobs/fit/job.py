@@ -18,7 +18,7 @@ from bigpen.jobs.fit.coding import Coding, covariate_names, drop_incomplete
 from bigpen.jobs.fit.inputs import Inputs, flag
 from bigpen.jobs.fit.matrices import IN_MEMORY_BYTES, StoredColumns
 from bigpen.jobs.fit.outputs import chosen_values, write_outputs
-from bigpen.jobs.fit.relations import read_kinship, ungrouped
+from bigpen.jobs.fit.relations import read_kinship_table, ungrouped
 from bigpen.jobs.fit.sheet import Sheet
 from bigpen.jobs.fit.sources import Predictors, Source, StudySource, TableSource
 from bigpen.jobs.fit.visits import ScanSource, scan_stamps
@@ -140,7 +140,9 @@ def _fit(
         outcome = adapter.outcome(sheet, covariates)
         if isinstance(source, TableSource):
             source.set_aside([*covariates, *inputs.roles, *outcome.names])
-        kinship = {"kinship": read_kinship(inputs.kinship, inputs.sample_column)} if inputs.kinship else {}
+        kinship = (
+            {"kinship": read_kinship_table(inputs.kinship, inputs.sample_column)} if inputs.kinship else {}
+        )
     n_sets = adapter.n_coefficient_sets(sheet, outcome.names)
     task = _task_bytes(adapter, source, n_sets)
     resources = Resources(options["workers"], options["memory"], options["scheduler"], None, options["quiet"])

@@ -165,7 +165,8 @@ class Survival:
         self.sheet.counts["events"] = int(event.sum())
         outcome = pd.DataFrame({"time": time, "event": event}, index=self.sheet.ids.tolist())
         if start_name := self.sheet.inputs.start:
-            outcome["start"] = start = self.sheet.numbers(start_name)
+            start = self.sheet.numbers(start_name)
+            outcome["start"] = start
             is_wrong = (start != 0) & ((start < 0) | (start >= time))
             require(
                 not is_wrong.any(),

@@ -15,7 +15,7 @@ from bigpen.jobs.fit.adapters import ADAPTERS
 from bigpen.jobs.fit.coding import Coding
 from bigpen.jobs.fit.inputs import Inputs, as_numbers
 from bigpen.jobs.fit.matching import from_study, from_table
-from bigpen.jobs.fit.relations import read_kinship
+from bigpen.jobs.fit.relations import read_kinship_table
 from bigpen.jobs.fit.sheet import Sheet
 from bigpen.jobs.fit.sources import StudySource, TableSource
 from bigpen.jobs.fit.visits import Visits, new_scans
@@ -73,7 +73,7 @@ def _predictions(path: Path, inputs: Inputs, times: str | None, scratch: Path) -
     if inputs.kinship:
         new = (np.array(sheet.ids.tolist()), len(sheet))
         training = (fit.sample_ids_, len(fit.sample_ids_))
-        arguments["kinship"] = align(read_kinship(inputs.kinship, inputs.sample_column), new, training)
+        arguments["kinship"] = align(read_kinship_table(inputs.kinship, inputs.sample_column), new, training)
     vars(fit).pop("feature_names_in_", None)  # X is matched by name already, and has none of its own.
     table = pd.DataFrame(adapter.predict(fit, X, arguments, recipe["outcomes"]))
     table.insert(0, "sample", sheet.ids.tolist(), allow_duplicates=True)

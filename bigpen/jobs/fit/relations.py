@@ -21,8 +21,8 @@ def ungrouped(groups: Mapping[str, Any], names: Sequence[str]) -> dict[str, list
     return {names[at] + " (alone)" * (names[at] in groups): [at] for at in np.flatnonzero(alone).tolist()}
 
 
-def read_kinship(path: Path, sample_column: str | None) -> pd.DataFrame:
-    """A table with sample ids in its header and down its side."""
+def read_kinship_table(path: Path, sample_column: str | None) -> pd.DataFrame:
+    """A table with sample ids in its header and down its side. For a prediction, the two differ."""
     table = read_table(path, [sample_column or "FID", *SAMPLE_COLUMNS])
     ids = id_columns(table, sample_column)
     columns = value_columns(table, ids)

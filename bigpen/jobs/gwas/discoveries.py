@@ -21,9 +21,9 @@ from bigpen.jobs.gwas.variant_table import write_variants
 from bigpen.jobs.run import Tables
 from bigpen.options.selection import Selection
 from bigpen.stats.error_rates import n_reaching
+from bigpen.stats.tails import SMALLEST_P
 from bigpen.storage.scales import REGION_SCALE, SCALES, TRAIT_SCALE
 
-_SMALLEST_P = 1e-300
 _CURVE_POINTS = 100
 # The curve of the null reaches down to this many expected loci.
 _RAREST_NULL = 0.003
@@ -42,8 +42,8 @@ class Judged:
     @classmethod
     def of(cls, loci: Array, discoveries: Array, null: Null, selection: Selection) -> "Judged":
         strengths = loci["strength"]
-        p_fwer = np.maximum(null.curve.p_fwer(strengths), _SMALLEST_P)
-        q_value = np.maximum(null.curve.q_values(discoveries["strength"], strengths), _SMALLEST_P)
+        p_fwer = np.maximum(null.curve.p_fwer(strengths), SMALLEST_P)
+        q_value = np.maximum(null.curve.q_values(discoveries["strength"], strengths), SMALLEST_P)
         passes = p_fwer <= selection.fwer if selection.fwer is not None else q_value <= selection.fdr
         return cls(loci, null.minus_log10_p(strengths), p_fwer, q_value, passes)
 

@@ -97,3 +97,9 @@ class Method:
     published_gene_share: float = 0.3  # sets only the unit of its scores
 
     statistics: dict[str, Any] = field(default_factory=_constants_of_statistics)
+
+
+def whole_depths(n_components: int, covered: int) -> list[int]:
+    """How many of the whole study's components are tested together, beyond `covered` by a lone region."""
+    depths = {n_components // divisor for divisor in Method.whole_depth_divisors}
+    return sorted(depth for depth in depths if depth > covered)

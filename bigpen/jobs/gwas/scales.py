@@ -12,7 +12,7 @@ from bigpen.data.components import Reduction, Regions, Whole, reduce_regions, re
 from bigpen.data.dataset import Dataset
 from bigpen.data.ledger import Ledger
 from bigpen.engine.scratch import Saved, Scratch
-from bigpen.jobs.gwas.method import Method
+from bigpen.jobs.gwas.method import Method, whole_depths
 from bigpen.jobs.gwas.panels import (
     Panel,
     Responses,
@@ -90,10 +90,7 @@ def reduce_at_every_scale(
     depths: list[int] = []
     if regions.n_components.sum() > covered:
         whole = reduce_study(scratch, dataset, regions, n_whole, selection.seed)
-        deepest = len(whole.field("eigenvalues"))
-        depths = sorted(
-            {deepest // divisor for divisor in method.whole_depth_divisors} - set(range(covered + 1))
-        )
+        depths = whole_depths(len(whole.field("eigenvalues")), covered)
     ledger.state(whole_depths=depths)
     ledger.count(parcels=regions.n_parcels.sum())
     responses = prepare_responses(

@@ -20,13 +20,14 @@ from bigpen.jobs.meta.loci import find_loci
 from bigpen.jobs.meta.screen import Screened, screen
 from bigpen.jobs.meta.sites import align, open_sites, site_names
 from bigpen.jobs.meta.store import Naming, site_columns, write_pooled_store
-from bigpen.jobs.meta.tables import Labels, discovery_tables, minus_log_chance, variant_tables
+from bigpen.jobs.meta.tables import Labels, discovery_tables, variant_tables
 from bigpen.jobs.meta.threshold import METHOD, Kinds, Threshold, set_threshold
 from bigpen.jobs.run import Tables, publish_tables
 from bigpen.notes import kept_warnings, log, warn
 from bigpen.options.declare import as_files, takes_options
 from bigpen.options.running import Running
 from bigpen.options.sharing import Pooling
+from bigpen.stats.error_rates import minus_log_chance
 from bigpen.stats.inflation import INFLATION_MARGIN, chance_inflation, inflation
 from bigpen.storage.result import Result, open_result
 from bigpen.storage.sumstats import STORE, Summary, band_height

@@ -11,12 +11,11 @@ from bigpen.data.alleles import VariantList
 from bigpen.jobs.meta.genes import Genes
 from bigpen.jobs.meta.loci import Loci
 from bigpen.jobs.run import Tables
+from bigpen.stats.error_rates import minus_log_chance
 from bigpen.stats.pooling import Pooled
+from bigpen.stats.tails import SMALLEST_P
 from bigpen.storage.scales import GENE_SCALE, REGION_SCALE, SCALES, TRAIT_SCALE
 from bigpen.storage.sumstats import Summary
-
-_SMALLEST_P = 1e-300
-_LINEAR_BEYOND = 30  # −ln of an expected count that equals its chance
 
 
 @dataclass(frozen=True)
@@ -29,13 +28,6 @@ class Labels:
     genes: Genes
     n_called: Array  # sites × variants
     frequency: Array
-
-
-def minus_log_chance(strength: Array) -> Array:
-    """−ln of the chance of any event, where exp(−strength) are expected."""
-    return -np.log(-np.expm1(-np.exp(-np.minimum(strength, _LINEAR_BEYOND)))) + np.maximum(
-        0, strength - _LINEAR_BEYOND
-    )
 
 
 def _scale_and_trait(site: Summary, hits: Array) -> tuple[list[str], list[str]]:
@@ -102,8 +94,8 @@ def discovery_tables(labels: Labels, loci: Loci) -> Tables:
         "lead_pos": variants.position,
         "genes": where["genes"],
         "p": np.exp(-minus_log_chance(best["strength"])),
-        "p_fwer": np.maximum(np.exp(-minus_log_chance(best["evidence"])), _SMALLEST_P),
-        "q_value": np.clip(np.minimum.accumulate(rates[::-1])[::-1], _SMALLEST_P, 1),
+        "p_fwer": np.maximum(np.exp(-minus_log_chance(best["evidence"])), SMALLEST_P),
+        "q_value": np.clip(np.minimum.accumulate(rates[::-1])[::-1], SMALLEST_P, 1),
         "scale": np.array(scales, object),
         "regions": where["regions"],
         "minus_log10_p": minus_log_chance(best["strength"]) / np.log(10),
@@ -143,7 +135,7 @@ def variant_tables(labels: Labels, strength: Array) -> Tables:
         "effect": labels.first_site.read("effect_id").astype(object)[effect],
         "chrom": variants.chrom[row],
         "pos": variants.position[row],
-        "p": np.maximum(np.exp(-minus_log_chance(strength[row, effect])), _SMALLEST_P),
+        "p": np.maximum(np.exp(-minus_log_chance(strength[row, effect])), SMALLEST_P),
     }
     last = np.flatnonzero(np.r_[variants.chrom[1:] != variants.chrom[:-1], True])
     contigs = {"chrom": variants.chrom[last], "length": variants.position[last]}

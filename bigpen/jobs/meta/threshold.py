@@ -9,6 +9,7 @@ from bigpen.engine.scratch import Scratch, joined
 from bigpen.jobs.gwas.method import Method
 from bigpen.jobs.meta.consortium import Consortium
 from bigpen.stats.draws import stream
+from bigpen.stats.error_rates import expected_at
 from bigpen.stats.sketch import independent_share
 from bigpen.storage.scales import GENE_SCALE, SCALES
 from bigpen.storage.sumstats import Basis
@@ -103,5 +104,5 @@ def set_threshold(scratch: Scratch, consortium: Consortium, kinds: Kinds, fwer: 
     shared = consortium, kinds.depth, levels, max(_TRIALS // len(bands), _TRIALS // 4)
     trials = scratch.run("linkage", _try_band, shared, bands, _Trials)
     share = np.average(joined(trials, "shares"), axis=0, weights=joined(trials, "n_variants") + 1e-9)
-    least_evidence = -np.log(-np.log1p(-min(fwer, 1 - 1e-12)))
+    least_evidence = -np.log(expected_at(fwer))
     return Threshold(kinds, levels, np.log(consortium.n_variants * share), float(least_evidence))

@@ -23,6 +23,7 @@ from bigpen.options.declare import takes_options
 from bigpen.options.running import Running
 from bigpen.options.selection import DEFAULT_FWER
 from bigpen.options.sharing import Replication
+from bigpen.stats.error_rates import holm
 from bigpen.storage.maps import require_same_space
 from bigpen.storage.result import Result, open_result, open_store
 from bigpen.storage.study import Study, as_study
@@ -69,19 +70,11 @@ def _place_effects(result: Result, cohort: Cohort, ledger: Ledger) -> Array:
         f"{cohort.reference}. Give --reference {reference}.",
     )
     if (effects < 0).any():
-        flags = f"--interact {result.run['settings']['interact']}" + f" --reference {reference}" * bool(
-            reference
-        )
+        flags = f"--interact {result.run['settings']['interact']}"
+        if reference:
+            flags += f" --reference {reference}"
         ledger.warn(f"Discoveries of {some(wanted[effects < 0].unique())} are not tested. They need {flags}.")
     return effects
-
-
-def _holm(p: Array) -> Array:
-    """p-values adjusted over those that are not NaN (Holm 1979)."""
-    order = np.argsort(p)[: np.count_nonzero(~np.isnan(p))]
-    adjusted = np.full(len(p), np.nan)
-    adjusted[order] = np.minimum(np.maximum.accumulate(p[order] * np.arange(len(order), 0, -1)), 1)
-    return adjusted
 
 
 def _table(
@@ -107,7 +100,7 @@ def _table(
     )
     for name in ("variant", "effect_allele", "other_allele"):
         table[name] = table[name].astype(object).fillna("")
-    table["p_adjusted"] = _holm(table["p"].to_numpy())
+    table["p_adjusted"] = holm(table["p"].to_numpy())
     table["replicated"] = table["p_adjusted"] <= DEFAULT_FWER
     table["pattern_held"] = pd.Series(tested.held.round(6), index=rows)
     causes = {

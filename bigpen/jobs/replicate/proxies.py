@@ -12,6 +12,13 @@ _WHY_NOT = {
 }
 
 
+def _note(outcome: Outcome, has_lead: bool, has_variant: bool) -> str:
+    if has_lead:
+        return ""
+    cause = f"the lead variant {_WHY_NOT.get(outcome, 'is absent, or failed the filters')}"
+    return f"a proxy: {cause}" if has_variant else f"not tested: {cause}, and has no proxy"
+
+
 def choose_variants(result: Result, variants: VariantList, study: str, least_r2: float) -> pd.DataFrame:
     """A row for each discovery: the `row` in `variants` or -1, `r` with the lead, a `sign`, and a `note`.
 
@@ -21,9 +28,14 @@ def choose_variants(result: Result, variants: VariantList, study: str, least_r2:
     around = result.table("discovery_variants")
     around["is_lead"] = around["variant"] == discoveries["lead_variant"][around["discovery"]].to_numpy()
     distinct = around.drop_duplicates("variant")
-    text = (distinct[name].to_numpy(object) for name in ("variant", "chrom"))
-    alleles = (distinct[name].to_numpy(object) for name in ("effect_allele", "other_allele"))
-    wanted = VariantList(*text, distinct["pos"].to_numpy(), *alleles, distinct["eaf"].to_numpy())  # type: ignore[call-arg]
+    wanted = VariantList(
+        name=distinct["variant"].to_numpy(object),
+        chrom=distinct["chrom"].to_numpy(object),
+        position=distinct["pos"].to_numpy(),
+        effect_allele=distinct["effect_allele"].to_numpy(object),
+        other_allele=distinct["other_allele"].to_numpy(object),
+        frequency=distinct["eaf"].to_numpy(),
+    )
     require_same_places(variants, wanted, (study, str(result.path)))
     matches = match_variants(variants, wanted)
     found = {"row": matches.row, "sign": matches.sign, "outcome": matches.outcome}
@@ -34,16 +46,7 @@ def choose_variants(result: Result, variants: VariantList, study: str, least_r2:
     best = usable.sort_values("closeness", ascending=False, kind="stable").drop_duplicates("discovery")
     best = best.set_index("discovery").reindex(discoveries.index)
     leads = around[around["is_lead"]].set_index("discovery").reindex(discoveries.index)
-    notes = []
-    for outcome, lead_row, row in zip(leads["outcome"], leads["row"], best["row"], strict=True):
-        cause = f"the lead variant {_WHY_NOT.get(outcome, 'is absent, or failed the filters')}"
-        notes.append(
-            ""
-            if lead_row >= 0
-            else f"a proxy: {cause}"
-            if row >= 0
-            else f"not tested: {cause}, and has no proxy"
-        )
+    notes = list(map(_note, leads["outcome"], leads["row"] >= 0, best["row"] >= 0))
     return pd.DataFrame(
         {
             "row": best["row"].fillna(-1).astype(int),

@@ -9,8 +9,7 @@ from bigpen.jobs.run import Tables
 from bigpen.jobs.scan.marks import QUANTILES
 from bigpen.jobs.scan.stretch import Scanned
 from bigpen.stats.error_rates import NullCurve
-
-_SMALLEST_P = 1e-300
+from bigpen.stats.tails import SMALLEST_P
 
 
 def _pairs(labels: Labels, pairs: Array, null: NullCurve | None) -> pd.DataFrame:
@@ -23,7 +22,7 @@ def _pairs(labels: Labels, pairs: Array, null: NullCurve | None) -> pd.DataFrame
         **labels.millimetres(pairs["trait"]),
     }
     if null is not None:
-        columns["p_fwer"] = null.p_fwer(-np.log(np.maximum(pairs["p"], _SMALLEST_P)))
+        columns["p_fwer"] = null.p_fwer(-np.log(np.maximum(pairs["p"], SMALLEST_P)))
     return pd.DataFrame(columns)
 
 

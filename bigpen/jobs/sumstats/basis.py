@@ -12,7 +12,7 @@ from bigpen.data.ledger import Ledger
 from bigpen.data.traits import USABLE
 from bigpen.engine.scratch import Scratch
 from bigpen.errors import require
-from bigpen.jobs.gwas.method import Method
+from bigpen.jobs.gwas.method import Method, whole_depths
 from bigpen.jobs.gwas.scales import even_share
 from bigpen.notes import some
 from bigpen.stats.effects import inverse_root
@@ -72,7 +72,7 @@ def _orthonormal(loadings: Array, *, complete: bool) -> Array:
     return axes
 
 
-def _tests(n_parcels: Array, widths: Array, whole_depths: list[int]) -> dict[str, Array]:
+def _tests(n_parcels: Array, widths: Array, of_whole: list[int]) -> dict[str, Array]:
     """Regions first, then parcels, then the whole study."""
     blocks = [
         (REGION_SCALE, region, -1, [*(depth for depth in Method.shallow_depths if depth < width), width])
@@ -83,7 +83,7 @@ def _tests(n_parcels: Array, widths: Array, whole_depths: list[int]) -> dict[str
         for region, count in enumerate(n_parcels)
         for parcel in range(count)
     ]
-    blocks += [(WHOLE_SCALE, -1, -1, [depth]) for depth in whole_depths]
+    blocks += [(WHOLE_SCALE, -1, -1, [depth]) for depth in of_whole]
     starts = offsets([depths[-1] for *_, depths in blocks])
     rows = [
         (*about, start, depth)
@@ -141,9 +141,7 @@ def make_basis(scratch: Scratch, dataset: Dataset, layout: Layout, transform: st
     whole = _whole_loadings(scratch, dataset, regions, real, len(variance))
     # A lone region's own tests cover its leading components.
     covered = widths[0] if len(kept) == 1 else 0
-    depths = sorted(
-        {len(whole) // divisor for divisor in Method.whole_depth_divisors} - set(range(covered + 1))
-    )
+    depths = whole_depths(len(whole), covered)
 
     traits, member_trait = np.unique(members["index"][is_usable], return_inverse=True)
     basis = Basis(

@@ -7,6 +7,7 @@ import numpy as np
 from bigpen.arrays import Array, spans
 from bigpen.data.dataset import Dataset
 from bigpen.data.traits import CONSTANT, TRAIT, read_traits
+from bigpen.engine.checkpoints import Rows
 from bigpen.engine.scratch import Saved, Scratch
 from bigpen.stats.effects import inverse_root
 from bigpen.stats.null_model import Residuals
@@ -34,13 +35,8 @@ class Projected:
 class _Projecting:
     dataset: Dataset
     basis: Saved[Basis]
-    traits: Saved["_Places"]
+    traits: Rows
     transform: str
-
-
-@dataclass(frozen=True)
-class _Places:
-    traits: Array
 
 
 def _project_region(shared: _Projecting, basis: Basis, places: Array, region: int) -> Projected:
@@ -89,7 +85,7 @@ def _project_region(shared: _Projecting, basis: Basis, places: Array, region: in
 
 def _project(shared: _Projecting, regions: Array) -> Projected:
     basis = shared.basis.load()
-    places = shared.traits.field("traits")
+    places = shared.traits.read(0, shared.traits.shape[0])
     parts = [vars(_project_region(shared, basis, places, region)) for region in regions]
     arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return Projected(**arrays | {"n_missing": arrays["n_missing"].sum(axis=0)})
@@ -102,5 +98,5 @@ def project(
     sizes = np.bincount(basis.field("member_region"))
     task_of = np.cumsum(sizes) * len(dataset.cohort) // _TASK_CELLS
     tasks = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(task_of)) + 1)
-    shared = _Projecting(dataset, basis, scratch.keep("places", _Places(traits)), transform)
+    shared = _Projecting(dataset, basis, scratch.keep_rows("places", traits), transform)
     return scratch.run("project", _project, shared, tasks, Projected)

@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 from bigpen.arrays import Array
 from bigpen.errors import DataWarning
 from bigpen.models.cox.problem import CoxPath, CoxProblem
-from bigpen.models.survival import orthonormal_basis, warn_if_separated
+from bigpen.models.survival import unpenalized_basis, warn_if_separated
 from bigpen.solver.composed_designs import copies
 
 
@@ -73,7 +73,7 @@ class ActiveSet:
     def is_separated(self) -> bool:
         """Warns if so, and also if the unpenalized terms are collinear."""
         columns = self.columns[self.unpenalized]
-        basis = orthonormal_basis(self._within_strata(columns))
+        basis = unpenalized_basis(self._within_strata(columns))
         if len(basis) < len(columns):
             warnings.warn(
                 f"The {len(columns)} unpenalized terms span only {len(basis)} dimension(s), so their own "

@@ -10,7 +10,7 @@ from bigpen.arrays import Array
 from bigpen.errors import require
 from bigpen.models.cure.loss import CureLoss
 from bigpen.models.linear import PathSettings, multiply
-from bigpen.models.survival import Outcome, orthonormal_basis, warn_if_separated
+from bigpen.models.survival import Outcome, unpenalized_basis, warn_if_separated
 from bigpen.models.views import take_rows
 from bigpen.selection.problem import Assembling, FittedPath
 from bigpen.solver.composed_designs import BlockDiagonalDesign
@@ -276,5 +276,5 @@ class CureProblem(Assembling[_Stacked]):
         residual, curvature = loss.derivatives(stacked.periods.stacked(logit[0], log_hazard[0]))
         free = (self._per_column(*path.grid[point]) == 0) | ((self.l1_weights == 0) & (self.l1_ratio == 1))
         columns = stacked.design.columns(np.flatnonzero(free & np.isfinite(self.l1_weights)))
-        basis = orthonormal_basis(np.r_[stacked.free.T, columns])
+        basis = unpenalized_basis(np.r_[stacked.free.T, columns])
         return warn_if_separated(basis, residual[0], lambda rows: (rows * curvature) @ rows.T)

@@ -13,6 +13,7 @@ from bigpen.errors import require
 from bigpen.models.eclust.mars import Hinges, select_hinges
 from bigpen.models.eclust.networks import exposure_clusters, overall_clusters
 from bigpen.models.linear import LinearProblem, PathSettings
+from bigpen.selection.bounds import advised_selection
 from bigpen.selection.problem import FittedPath
 from bigpen.solver.designs import MatrixDesign
 from bigpen.solver.losses import LogisticLoss, Loss, SquaredLoss
@@ -197,7 +198,7 @@ class ClusterProblem:
         """This problem at the last alpha that selects at most √(0.8·k) of its k features."""
         regression = self._penalized(None)[1]
         path = regression.fit(regression.grid())
-        too_many = np.r_[np.diff(path.coef.indptr) > np.sqrt(0.8 * self.n_units), True]
+        too_many = np.r_[np.diff(path.coef.indptr) > advised_selection(self.n_units), True]
         alpha = path.grid[min(max(1, int(too_many.argmax()) - 1), len(path.grid) - 1)]
         return replace(self, settings=replace(self.settings, alpha=float(alpha)))
 

@@ -11,7 +11,7 @@ from scipy import linalg
 from bigpen.arrays import Array, spans
 from bigpen.errors import require
 from bigpen.models.arguments import per_sample
-from bigpen.models.labels import sample_index
+from bigpen.models.labels import counts_rows, sample_index
 from bigpen.models.mixed.loss import Spectrum
 from bigpen.notes import log
 from bigpen.solver.designs import MatrixDesign
@@ -115,7 +115,7 @@ def computed_kinship(design: MatrixDesign, variants: Array) -> DenseKinship | Lo
 
 def _labels(index: Any) -> Array | None:
     """An index as text, unless it only counts rows."""
-    is_labelled = isinstance(index, pd.Index) and not index.equals(pd.RangeIndex(len(index)))
+    is_labelled = isinstance(index, pd.Index) and not counts_rows(index)
     return np.array([str(label) for label in index], dtype=str) if is_labelled else None
 
 

@@ -70,7 +70,8 @@ def _from_cifti(image: Any, path: Path) -> _Content:
     check_size(path, [sum(places.nvertices.values())])
     for structure, size in places.nvertices.items():
         own = places.name == structure
-        parts[_part_name(structure)] = dense = np.full(size, np.nan)
+        dense = np.full(size, np.nan)
+        parts[_part_name(structure)] = dense
         dense[places.vertex[own]] = values[own]
     if (inside := places.volume_mask).any():
         check_size(path, places.volume_shape)

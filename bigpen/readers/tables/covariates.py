@@ -184,20 +184,6 @@ def read_covariate_files(
     return files
 
 
-def read_covariates(
-    path: str | Path,
-    known: Collection[str] = (),
-    *,
-    sample_column: str | None = None,
-    columns: Sequence[str] = (),
-    factors: Sequence[str] = (),
-    codes: Sequence[str] = (),
-) -> Covariates:
-    """The covariates of one file."""
-    outline = outline_table(path, known, sample_column, codes=codes)
-    return read_covariate_files([outline], columns, factors)[0]
-
-
 def join_covariates(files: Sequence[Covariates]) -> Covariates:
     """The covariates of several files that hold the same samples in the same order."""
     origins: dict[str, tuple[Path, Array, Array]] = {}

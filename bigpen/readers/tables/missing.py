@@ -24,27 +24,8 @@ _WORDS_IN_BRACKETS = re.compile(r"\[[^\W\d][^\d\[\]]*\]")
 
 # The codes of PLINK, UK Biobank, ADNI, NACC, ABCD and of surveys at large.
 _LOW_CODES = (-1, -2, -3, -4, -5, -6, -7, -8, -9, -10, -11, -13, -17, -21, -23, -27)
-_FAR_CODES = (
-    -9999,
-    -999,
-    -888,
-    -818,
-    -777,
-    -121,
-    -99,
-    -88,
-    -77,
-    77,
-    88,
-    99,
-    555,
-    666,
-    777,
-    888,
-    999,
-    8888,
-    9999,
-)
+_FAR_BELOW = (-9999, -999, -888, -818, -777, -121, -99, -88, -77)
+_FAR_CODES = (*_FAR_BELOW, 77, 88, 99, 555, 666, 777, 888, 999, 8888, 9999)
 _USUAL_CODES = np.array(sorted((*_LOW_CODES, *_FAR_CODES)), np.float64)
 _FAR = 3  # times the largest other value
 

@@ -13,8 +13,16 @@ from bigpen.report.genome_plots import manhattan
 from bigpen.report.kinds.findings import region_pictures
 from bigpen.report.kinds.kind import HALF, WIDE, Content, Kind, Picture
 from bigpen.report.source import Source
-from bigpen.report.style import counted, listed
-from bigpen.report.wording import NO_PROOF, SCALE_WORDS, effect_words, p_words, place_words, rate_words
+from bigpen.report.wording import (
+    NO_PROOF,
+    SCALE_WORDS,
+    counted,
+    effect_words,
+    listed,
+    p_words,
+    place_words,
+    rate_words,
+)
 
 _BATCH_CELLS = 2**21
 _BATCH_DISCOVERIES = 256

@@ -15,8 +15,7 @@ from bigpen.report.kinds.kind import HALF, WIDE, Content, Kind, Picture
 from bigpen.report.methods import Record
 from bigpen.report.slices import Brain
 from bigpen.report.source import Source
-from bigpen.report.style import counted, listed
-from bigpen.report.wording import NO_PROOF, effect_words, place_words, rate_words
+from bigpen.report.wording import NO_PROOF, counted, effect_words, listed, place_words, rate_words
 
 _BATCH_ROWS = 2**19
 _BATCH_FINDINGS = 500

@@ -9,8 +9,7 @@ from bigpen.report.genome_plots import manhattan
 from bigpen.report.kinds.discoveries import discovery_table, opening
 from bigpen.report.kinds.kind import HALF, WIDE, Content, Kind, Picture
 from bigpen.report.source import Source
-from bigpen.report.style import counted
-from bigpen.report.wording import NO_PROOF, rate_words
+from bigpen.report.wording import NO_PROOF, counted, rate_words
 
 
 def _methods(source: Source, rate: str) -> Iterator[str]:

@@ -7,7 +7,7 @@ from bigpen.report import embedded, methods
 from bigpen.report.discovery_plots import MOST_REPLICATED, replication
 from bigpen.report.kinds.kind import WIDE, Content, Kind, Picture
 from bigpen.report.source import Source
-from bigpen.report.style import counted
+from bigpen.report.wording import counted
 
 _COLUMNS = {
     "discovery": ("#", "whole"),

@@ -13,8 +13,7 @@ from bigpen.report.finding_plots import brain_slices
 from bigpen.report.genome_plots import manhattan
 from bigpen.report.kinds.kind import HALF, WIDE, Content, Kind, Picture
 from bigpen.report.source import Source
-from bigpen.report.style import counted
-from bigpen.report.wording import effect_words, p_words
+from bigpen.report.wording import counted, effect_words, p_words
 
 
 def _chance(source: Source) -> str:

@@ -10,6 +10,7 @@ from bigpen.errors import require
 from bigpen.models.cure.intervals import interval_of
 from bigpen.models.survival import as_outcome
 from bigpen.report.model_plots.axes import new_axes
+from bigpen.report.style import NORMAL_95
 
 
 def cure_plateau(
@@ -50,7 +51,7 @@ def cure_plateau(
     error = curve.probabilities * np.sqrt(np.cumsum(events / (at_risk * np.maximum(at_risk - events, 1))))
     times = np.r_[0, curve.quantiles]
     level = np.r_[1, curve.probabilities]
-    reach = np.r_[0, 1.96 * error]
+    reach = np.r_[0, NORMAL_95 * error]
     ax.step(times, level, where="post", label="Kaplan–Meier")
     ax.fill_between(times, level - reach, level + reach, step="post", alpha=0.2, linewidth=0)
     ax.plot(model.intervals_[1:], survival[:, :-1].mean(axis=0), "o", color="C1", label="model")

@@ -47,12 +47,14 @@ class BoundedQuadratic:
     def extend(self, cross: Array, corner: Array) -> None:
         """Add variables, given H between them and the present ones, and among themselves."""
         old = self.size
-        new = self.size + len(corner)
+        new = old + len(corner)
         added = np.zeros((len(corner), 0))
         if old:
-            self._lower[old:new, :old] = cross = self._solve(cross.T).T
+            cross = self._solve(cross.T).T
+            self._lower[old:new, :old] = cross
             corner -= cross @ cross.T
-        self._lower[old:new, old:new] = corner = cholesky(corner)
+        corner = cholesky(corner)
+        self._lower[old:new, old:new] = corner
         if len(self.watched):
             added = self._triangular(corner, -cross @ self._inverse_columns, lower=True)[0]
         self._inverse_columns = np.vstack([self._inverse_columns, added])

@@ -193,7 +193,7 @@ class Newton:
             system = self._system
             stale = len(errors) > 2 and errors[-1] > _CONTRACTION * errors[-3]
             if system is None or stale or len(system.members) + len(joining) > system.program.capacity:
-                n_factors = n_factors + 1
+                n_factors += 1
                 errors = []
                 if n_factors > _MAX_FACTORS:
                     break

@@ -57,7 +57,7 @@ class NewtonSystem:
         local = np.repeat(np.arange(len(joining)), start[joining + 1] - start[joining])
         trait = self.penalty.trait[positions]
         old = len(self.members)
-        new = len(self.members) + len(joining)
+        new = old + len(joining)
         if self._by_column:
             rows = self.columns[self.row[start[joining]]]
             self._directions[old + local, trait] = direction[positions]
