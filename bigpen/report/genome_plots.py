@@ -97,7 +97,9 @@ def _name_loci(ax: Axes, x: Array, y: Array, loci: pd.DataFrame) -> None:
         is_free = all(abs(place - at) > half + room or abs(shares[row] - up) > 0.07 for at, up, room in taken)
         if is_free and not hides_points and len(taken) < _MOST_LABELS:
             offset: dict[str, Any] = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
-            ax.annotate(name, (place, y[row]), size="small", parse_math=False, **offset)
+            text = ax.annotate(name, (place, y[row]), size="small", parse_math=False, **offset)
+            # In a crowded genome, a name lies over other loci's points.
+            text.set_bbox({"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5})
             taken.append((place, shares[row], half))
 
 
