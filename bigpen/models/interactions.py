@@ -25,7 +25,7 @@ def column_names(estimator: Any) -> list[str]:
 
 def two_levels(name: str, values: Any, n_samples: int, levels: Array | None = None) -> tuple[Array, Array]:
     """Each sample's level as 0 or 1, and the two levels, sorted. `levels` are those of the fit."""
-    require(values is not None, f"Give {name}, with one of two levels for each sample.")
+    require(values is not None, f"The model needs {name}, with one of two levels for each sample.")
     given = np.asarray(values)
     require(given.size == n_samples, f"X has {n_samples} samples, and {name} has shape {given.shape}.")
     codes, found = pd.factorize(given.ravel(), sort=True)
